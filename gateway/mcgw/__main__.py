@@ -1,0 +1,3 @@
+from mcgw.cli.main import main
+
+main()

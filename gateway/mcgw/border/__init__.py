@@ -1,0 +1,1 @@
+"""The gateway: mapping, policy, disclosure, audit and administration."""

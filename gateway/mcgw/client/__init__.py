@@ -1,0 +1,1 @@
+"""The library for dispatch software and radios."""

@@ -1,0 +1,82 @@
+"""Reading a TOML file into settings, with errors that name the file, the key and the cure."""
+
+import difflib
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from mcgw.formats.text import read_text
+from mcgw.model.errors import BadFileError, printable
+
+MAX_BYTES = 16 << 20
+_MOST_ERRORS = 10
+
+S = TypeVar("S", bound=BaseModel)
+
+
+def load_config(path: Path, model: type[S], version: int = 1) -> S:
+    """Read a file whose `version` key, if it has one, is at most `version`."""
+    try:
+        data = tomllib.loads(read_text(path, MAX_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise BadFileError(f"{path}: is not valid TOML: {printable(str(error))}") from None
+    found = data.pop("version", 1)
+    if type(found) is not int or found < 1:
+        raise BadFileError(f"{path}: version: must be the number {version}")
+    if found > version:
+        raise BadFileError(f"{path}: version: {found} is newer than this mcgw reads: upgrade mcgw")
+    try:
+        return model.model_validate(data, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        faults = error.errors()
+        # A list whose only entry is wrong also counts as too short, which would mislead.
+        faults = [fault for fault in faults if fault["type"] != "too_short"] or faults
+        lines = [f"{path}: {_describe(fault, model, data)}" for fault in faults[:_MOST_ERRORS]]
+        raise BadFileError("\n".join(lines)) from None
+
+
+def _describe(fault: ErrorDetails, model: type[BaseModel], data: Any) -> str:
+    key = ""
+    for part in fault["loc"]:
+        try:
+            data = data[part]
+        except (LookupError, TypeError):
+            data = None
+        if isinstance(part, int):
+            name = data.get("name") if isinstance(data, dict) else None
+            key += f"[{name}]" if isinstance(name, str) else f"[{part + 1}]"
+        elif part != "[key]":
+            key += f".{part}" if key else part
+    if fault["type"] == "missing":
+        cure = "is missing: add it"
+    elif fault["type"] == "extra_forbidden":
+        known = _keys_at(model, fault["loc"][:-1])
+        close = difflib.get_close_matches(str(fault["loc"][-1]).lower(), known, 1)
+        cure = "is not a known key: " + (
+            f"did you mean {close[0]}?" if close else f"remove it, or use {', '.join(known)}"
+        )
+    elif fault["type"] == "too_short":
+        cure = "is empty: give at least one entry"
+    else:
+        cure = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
+        cure = cure.replace("a valid tuple", "a list")
+        if isinstance(fault["input"], str) and not key.endswith("url"):  # may hold a password
+            cure = f"{fault['input'][:80]!r} {cure}"
+    return printable(f"{key}: {cure}" if key else cure, 600)
+
+
+def _keys_at(model: type[BaseModel], place: tuple[int | str, ...]) -> list[str]:
+    for part in place:
+        if isinstance(part, str) and part in model.model_fields:
+            model = _section_in(model.model_fields[part].annotation) or model
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, typing.get_args(annotation))), None)

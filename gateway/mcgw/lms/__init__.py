@@ -1,0 +1,1 @@
+"""The location management server and its stores."""

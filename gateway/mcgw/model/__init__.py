@@ -1,0 +1,1 @@
+"""Identities, checks and the rule language. No I/O and no clock."""

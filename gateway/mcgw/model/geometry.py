@@ -1,0 +1,128 @@
+"""Distances, areas and the coarsening grid, all safe across the antimeridian."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from geographiclib.geodesic import Geodesic
+
+from mcgw import v1
+
+#: Corners as (longitude, latitude), the order of GeoJSON.
+Ring = Sequence[tuple[float, float]]
+
+# No degree of latitude or longitude is longer than this, anywhere on WGS 84.
+_METRES_A_DEGREE = 111_700.0
+
+
+def distance_metres(a: v1.Point, b: v1.Point) -> float:
+    line = Geodesic.WGS84.Inverse(a.latitude, a.longitude, b.latitude, b.longitude)
+    return float(line["s12"])
+
+
+class Region:
+    """Polygons with holes. An edge takes the short way round; the boundary is inside."""
+
+    def __init__(self, polygons: Sequence[Sequence[Ring]]) -> None:
+        import shapely  # brings numpy, which a process with no areas need not load
+
+        self.polygons = polygons
+        parts = []
+        for shell, *holes in polygons:
+            outline = _unwrap(shell, shell[0][0])
+            middle = (min(x for x, _ in outline) + max(x for x, _ in outline)) / 2
+            shape = shapely.Polygon(outline, [_unwrap(hole, middle) for hole in holes])
+            whole = shapely.make_valid(shape)
+            parts += [shapely.transform(whole, _shift(turn)) for turn in (-360, 0, 360)]
+        self._shape = shapely.union_all(parts)
+        self._intersects_xy = shapely.intersects_xy
+        shapely.prepare(self._shape)
+
+    def contains(self, latitude: float, longitude: float) -> bool:
+        return bool(self._intersects_xy(self._shape, longitude, latitude))
+
+    def contains_each(self, latitudes: Sequence[float], longitudes: Sequence[float]) -> list[bool]:
+        """As `contains`, for many points at a fraction of the cost."""
+        return list(self._intersects_xy(self._shape, longitudes, latitudes).tolist())
+
+
+def _shift(degrees: float) -> Any:
+    return lambda corners: corners + (degrees, 0)  # noqa: RUF005 (a numpy array)
+
+
+def _unwrap(ring: Ring, near: float) -> list[tuple[float, float]]:
+    """The ring with no jump at the antimeridian. An edge from -180 to 180 spans the globe."""
+    corners = []
+    previous = None
+    for longitude, latitude in ring:
+        if previous is not None and abs(longitude - previous) == 360:
+            near += longitude - previous
+        else:
+            near = longitude + 360 * round((near - longitude) / 360)
+        previous = longitude
+        corners.append((near, latitude))
+    return corners
+
+
+class Fence:
+    """An Area of the contract, ready to be asked about points."""
+
+    def __init__(self, area: v1.Area) -> None:
+        self._arc = area.arc
+        corners = [(corner.longitude, corner.latitude) for corner in area.polygon.corners]
+        self._region = Region([[corners]]) if corners else None
+
+    def contains(self, point: v1.Point) -> bool:
+        if self._region:
+            return self._region.contains(point.latitude, point.longitude)
+        arc, centre = self._arc, self._arc.centre
+        line = Geodesic.WGS84.Inverse(
+            centre.latitude, centre.longitude, point.latitude, point.longitude
+        )
+        width = arc.included_degrees if arc.HasField("included_degrees") else 360
+        return bool(
+            arc.inner_radius_metres <= line["s12"] <= arc.radius_metres
+            and (line["s12"] == 0 or (line["azi1"] - arc.offset_degrees) % 360 <= width)
+        )
+
+
+class Cell(NamedTuple):
+    south: float
+    west: float
+    north: float
+    east: float
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return (self.south + self.north) / 2, (self.west + self.east) / 2
+
+    @property
+    def radius_metres(self) -> float:
+        """No point of the cell is further than this from its centre."""
+        widest = 0 if self.south < 0 < self.north else min(abs(self.south), abs(self.north))
+        width = (self.east - self.west) * math.cos(math.radians(widest))
+        return math.ceil(math.hypot(self.north - self.south, width) * _METRES_A_DEGREE / 2)
+
+
+class Grid:
+    """A fixed grid of cells about `side` metres each way. Averaging gets nothing out of it."""
+
+    def __init__(self, side: float) -> None:
+        self._rows = max(1, math.floor(180 * 110_574 / side))
+        self._height = 180 / self._rows
+        self._columns: dict[int, int] = {}
+
+    def index(self, latitude: float, longitude: float) -> tuple[int, int]:
+        row = min(int((latitude + 90) / self._height), self._rows - 1)
+        columns = self._columns.get(row) or self._count_columns(row)
+        return row, int((longitude + 180) / 360 * columns) % columns
+
+    def cell(self, latitude: float, longitude: float) -> Cell:
+        row, column = self.index(latitude, longitude)
+        south, width = row * self._height - 90, 360 / self._columns[row]
+        return Cell(south, column * width - 180, south + self._height, (column + 1) * width - 180)
+
+    def _count_columns(self, row: int) -> int:
+        middle = math.radians((row + 0.5) * self._height - 90)
+        self._columns[row] = max(1, math.floor(360 * math.cos(middle) / self._height))
+        return self._columns[row]

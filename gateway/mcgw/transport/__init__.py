@@ -1,0 +1,1 @@
+"""Certificates, listeners, links and fan-out: all that touches gRPC."""

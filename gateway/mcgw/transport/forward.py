@@ -1,0 +1,116 @@
+"""Passing a call to the next hop, so that its failure costs only its own targets."""
+
+import asyncio
+import random
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Any
+
+from mcgw import v1
+from mcgw.model.errors import CallError
+from mcgw.model.flows import (
+    PASSING,
+    SUBSCRIBE,
+    Flow,
+    ResultCode,
+    answer,
+    listed,
+    outcomes_of,
+    target_of,
+    targets_of,
+    with_targets,
+)
+from mcgw.transport import logs
+from mcgw.transport.link import Link
+from mcgw.transport.listener import Call
+
+#: Allowed to a call that should end by itself, where the caller set no deadline.
+DEFAULT_TIMEOUT = 15.0
+_FIRST_DELAY, _LONGEST_DELAY = 0.1, 1.5
+
+_RESULTS = {
+    "PERMISSION_DENIED": v1.RESULT_DENIED,
+    "UNIMPLEMENTED": v1.RESULT_UNSUPPORTED,
+    "RESOURCE_EXHAUSTED": v1.RESULT_OVER_LIMIT,
+    "UNAVAILABLE": v1.RESULT_UNAVAILABLE,
+    "UNAUTHENTICATED": v1.RESULT_UNAVAILABLE,
+    "DEADLINE_EXCEEDED": v1.RESULT_UNAVAILABLE,
+    "CANCELLED": v1.RESULT_UNAVAILABLE,
+}
+# Asking again will not change these.
+_FINAL = {"PERMISSION_DENIED", "UNIMPLEMENTED", "INVALID_ARGUMENT", "FAILED_PRECONDITION"}
+
+
+def _result_of(link: Link, error: CallError) -> ResultCode:
+    """What the caller is told. The upstream's own words go to our log, and no further."""
+    key = f"{link.name} {error.reason}"
+    logs.recurring("upstream failed", key, link=link.name, code=error.code, reason=error.reason)
+    return _RESULTS.get(error.code, v1.RESULT_FAILED)
+
+
+async def forward(link: Link, flow: Flow, request: Any, call: Call) -> AsyncGenerator[Any, None]:
+    """The upstream's responses; then, if it left any target without an outcome, those."""
+    waiting = dict.fromkeys(targets_of(request))
+    result = v1.RESULT_FAILED
+    timeout = call.budget(None if flow.lasting else DEFAULT_TIMEOUT)
+    try:
+        async with aclosing(link.call(flow, request, timeout, call.request_id)) as responses:
+            async for response in responses:
+                for outcome in outcomes_of(response):
+                    if not outcome.via:
+                        waiting.pop(target_of(outcome), None)
+                yield response
+                if not waiting and not flow.streams:
+                    break
+    except CallError as error:
+        result = _result_of(link, error)
+    if waiting:
+        yield answer(flow, waiting, result)
+
+
+async def follow(
+    link: Link, request: v1.SubscribeRequest, request_id: str = "", *, strict: bool = False
+) -> AsyncGenerator[v1.SubscribeResponse, None]:
+    """A subscription that outlives its connections. The request needs a subscription ID.
+
+    When the stream breaks, this says RESULT_INTERRUPTED for each living target and attaches again
+    with the last token. It reads only as fast as it is read, so a backlog stays at the owner.
+    With `strict`, a call that fails for good, or before any answer, raises CallError instead of
+    giving each target an outcome.
+    """
+    living = dict.fromkeys(listed(request.targets))
+    token, delay = request.resume_token, _FIRST_DELAY
+    attached = interrupted = False
+    while living:
+        attempt = with_targets(request, list(living))
+        attempt.resume_token = token
+        planned = False
+        try:
+            async with aclosing(link.call(SUBSCRIBE, attempt, None, request_id)) as responses:
+                async for response in responses:
+                    token = response.resume_token or token
+                    if response.outcomes:
+                        for outcome in response.outcomes:
+                            if not outcome.via and outcome.result not in PASSING:
+                                living.pop(target_of(outcome), None)
+                    elif attached:
+                        delay = _FIRST_DELAY  # it has held for more than its first message
+                    attached, interrupted = True, False
+                    yield response
+                    if not living:
+                        return
+        except CallError as error:
+            hopeless = error.code in _FINAL or error.reason == "CLOSED"
+            if strict and (hopeless or not attached or error.code == "UNAUTHENTICATED"):
+                raise
+            planned = error.reason in ("MOVED", "DRAINING") and delay == _FIRST_DELAY
+            result = v1.RESULT_UNAVAILABLE if planned else _result_of(link, error)
+            if hopeless or (result == v1.RESULT_OVER_LIMIT and not attached and not token):
+                yield answer(SUBSCRIBE, living, result)
+                return
+        if not planned:
+            if not interrupted:
+                interrupted = True
+                yield answer(SUBSCRIBE, living, v1.RESULT_INTERRUPTED)
+            await asyncio.sleep(delay * random.uniform(0.5, 1))
+        delay = min(delay * 2, _LONGEST_DELAY)
