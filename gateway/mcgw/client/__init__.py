@@ -1,1 +1,7 @@
-"""The library for dispatch software and radios."""
+"""The library for dispatch software, MC service servers and radios. See docs/client.md."""
+
+from mcgw.client.calls import Client
+from mcgw.client.subscription import Subscription
+from mcgw.model.errors import BadFileError, CallError, FieldError, McgwError
+
+__all__ = ["BadFileError", "CallError", "Client", "FieldError", "McgwError", "Subscription"]
