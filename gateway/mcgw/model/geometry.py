@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from geographiclib.geodesic import Geodesic
 
 from mcgw import v1
+
+if TYPE_CHECKING:
+    from shapely import Polygon
 
 #: Corners as (longitude, latitude), the order of GeoJSON.
 Ring = Sequence[tuple[float, float]]
@@ -27,41 +30,67 @@ class Region:
         import shapely  # brings numpy, which a process with no areas need not load
 
         self.polygons = polygons
-        parts = []
-        for shell, *holes in polygons:
-            outline = _unwrap(shell, shell[0][0])
-            middle = (min(x for x, _ in outline) + max(x for x, _ in outline)) / 2
-            shape = shapely.Polygon(outline, [_unwrap(hole, middle) for hole in holes])
-            whole = shapely.make_valid(shape)
-            parts += [shapely.transform(whole, _shift(turn)) for turn in (-360, 0, 360)]
-        self._shape = shapely.union_all(parts)
+        copies = (flatten(rings, turn) for rings in polygons for turn in (-1, 0, 1))
+        #: On the plane of degrees, repeated a turn to the east and to the west.
+        self.shape = shapely.union_all([shapely.make_valid(copy) for copy in copies])
         self._intersects_xy = shapely.intersects_xy
-        shapely.prepare(self._shape)
+        shapely.prepare(self.shape)
 
     def contains(self, latitude: float, longitude: float) -> bool:
-        return bool(self._intersects_xy(self._shape, longitude, latitude))
+        return bool(self._intersects_xy(self.shape, longitude, latitude))
 
     def contains_each(self, latitudes: Sequence[float], longitudes: Sequence[float]) -> list[bool]:
         """As `contains`, for many points at a fraction of the cost."""
-        return list(self._intersects_xy(self._shape, longitudes, latitudes).tolist())
+        return list(self._intersects_xy(self.shape, longitudes, latitudes).tolist())
 
 
-def _shift(degrees: float) -> Any:
-    return lambda corners: corners + (degrees, 0)  # noqa: RUF005 (a numpy array)
+def flatten(rings: Sequence[Ring], turn: int = 0) -> "Polygon":
+    """A shell and its holes on the plane of degrees, `turn` times 360 degrees to the east."""
+    import shapely
+
+    shell = _unwrap(rings[0], turn)
+    middle = (min(x for x, _ in shell) + max(x for x, _ in shell)) / 2
+    holes = [_unwrap(hole, round((middle - hole[0][0]) / 360)) for hole in rings[1:]]
+    return shapely.Polygon(shell, holes)
 
 
-def _unwrap(ring: Ring, near: float) -> list[tuple[float, float]]:
-    """The ring with no jump at the antimeridian. An edge from -180 to 180 spans the globe."""
+def _unwrap(ring: Ring, turn: int) -> Ring:
+    """The ring, closed, with no jump at the antimeridian.
+
+    An edge between 180 and -180 has no length, unless the ring makes sense only if it spans the
+    globe. A ring that goes right round the globe encloses the nearer pole.
+    """
+    import shapely
+
+    corners = _walk(ring, turn, spanning=False)
+    longitudes = {longitude for longitude, _ in ring}
+    if {-180, 180} <= longitudes and not (_closes(corners) and shapely.Polygon(corners).is_valid):
+        spanning = _walk(ring, turn, spanning=True)
+        if _closes(spanning) and shapely.Polygon(spanning).is_valid:
+            return spanning
+    if _closes(corners):
+        return corners
+    pole = math.copysign(90, sum(latitude for _, latitude in ring))
+    # Cut the cap open at the corner nearest the pole, where the cut crosses no edge.
+    start = min(range(len(ring)), key=lambda index: abs(pole - ring[index][1]))
+    corners = _walk([*ring[start:], *ring[:start]], turn, spanning=False)
+    return [*corners, (corners[-1][0], pole), (corners[0][0], pole), corners[0]]
+
+
+def _walk(ring: Ring, turn: int, spanning: bool) -> Ring:
     corners = []
-    previous = None
-    for longitude, latitude in ring:
-        if previous is not None and abs(longitude - previous) == 360:
-            near += longitude - previous
-        else:
-            near = longitude + 360 * round((near - longitude) / 360)
+    previous = ring[0][0]
+    for longitude, latitude in (*ring, ring[0]):
+        step = longitude - previous
+        if abs(step) > 180 and not (spanning and abs(step) == 360):
+            turn -= round(step / 360)
+        corners.append((longitude + 360 * turn, latitude))
         previous = longitude
-        corners.append((near, latitude))
     return corners
+
+
+def _closes(corners: Ring) -> bool:
+    return corners[0] == corners[-1]
 
 
 class Fence:
