@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from mcgw import v1
+from mcgw.model.ids import MAX_ID_BYTES
 from mcgw.model.rules import Rule, unique_names
 from mcgw.model.settings import (
     Address,
@@ -99,10 +100,11 @@ class MappingSettings(Section):
 
 
 class Limits(Section):
-    calls_per_second: Positive = 2000
+    calls_per_second: Positive = 1000
     open_calls: Positive = 10_000
     targets_per_call: Positive = 10_000
     request_bytes: Annotated[int, Field(ge=1024, le=MAX_MESSAGE_BYTES)] = 1 << 20
+    string_bytes: Annotated[int, Field(ge=MAX_ID_BYTES)] = 1024
 
 
 class PartnerSettings(LinkSettings):

@@ -1,0 +1,116 @@
+"""The term `min_interval`, such that more calls do not mean more positions.
+
+For live positions the gateway remembers the last one that each rule let a partner have of each
+radio. Until the interval has passed, every call gets that one or nothing. History is cut into
+fixed slots, of which only the oldest report crosses, whatever window is asked for.
+"""
+
+from dataclasses import dataclass
+
+from mcgw import v1
+from mcgw.model.locations import report_time
+
+#: Partner, rule, user and UE label.
+Key = tuple[str, str, str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class _Pin:
+    measured: int
+    report: bytes
+    #: From then on a newer report may cross, however soon after this one it was measured.
+    lapses: float
+
+
+class Pins:
+    """Shared by all calls of one gateway process."""
+
+    def __init__(self) -> None:
+        self.by_radio: dict[Key, _Pin] = {}
+        self._sweep_at = 10_000
+
+    def sweep(self, now: float) -> None:
+        if len(self.by_radio) > self._sweep_at:
+            self.by_radio = {key: pin for key, pin in self.by_radio.items() if pin.lapses > now}
+            self._sweep_at = max(10_000, 2 * len(self.by_radio))
+
+
+class Pacer:
+    """One call's share of that."""
+
+    def __init__(self, pins: Pins) -> None:
+        self._pins = pins
+        self._sent: dict[Key, int] = {}
+        self._held: dict[Key, tuple[float, bytes]] = {}
+        #: When a held report is next due, in Unix seconds.
+        self.due = float("inf")
+
+    def admit(self, key: Key, report: v1.Report, interval: float, now: float) -> bool:
+        """Whether to send the report, which may have been replaced by the pinned one."""
+        measured, pin = report_time(report), self._pins.by_radio.get(key)
+        if pin is None or (
+            measured > pin.measured
+            and (measured - pin.measured >= interval * 1e9 or now >= pin.lapses)
+        ):
+            # A radio that keeps reporting replaces the pin before it lapses.
+            pin = _Pin(measured, report.SerializeToString(), now + 2 * interval)
+            self._pins.sweep(now)
+            self._pins.by_radio[key] = pin
+            self._held.pop(key, None)
+        elif measured > pin.measured:
+            # If it proves to be the radio's last, it must still arrive.
+            self._held[key] = (pin.lapses, report.SerializeToString())
+            self.due = min(self.due, pin.lapses)
+        if self._sent.get(key, pin.measured - 1) >= pin.measured:
+            return False
+        self._sent[key] = pin.measured
+        if measured != pin.measured:
+            aliases, groups = report.functional_aliases[:], report.groups[:]
+            report.ParseFromString(pin.report)
+            report.functional_aliases[:], report.groups[:] = aliases, groups
+            report.last_known = True
+        return True
+
+    def forget(self, user: str) -> None:
+        """Drop what is held of a user, so that nothing older follows what the caller was told."""
+        for key in [key for key in self._held if key[2] == user]:
+            del self._held[key]
+
+    def release(self, now: float) -> list[v1.Report]:
+        """The held reports that are due, to be judged again."""
+        ripe = [key for key, (due, _) in self._held.items() if due <= now]
+        reports = [v1.Report.FromString(self._held.pop(key)[1]) for key in ripe]
+        self.due = min((due for due, _ in self._held.values()), default=float("inf"))
+        return reports
+
+
+class Slots:
+    """Thins a history that comes newest first."""
+
+    def __init__(self) -> None:
+        self._slot: tuple[float, int] | None = None
+        self._waiting: list[tuple[v1.Report, float]] = []
+        self._last: int | None = None
+
+    def add(self, report: v1.Report, interval: float) -> list[v1.Report]:
+        """Take a report, with interval 0 if it is exempt. Returns those that are now settled."""
+        if not interval:
+            self._waiting.append((report, 0))
+            return [] if self._slot else self.flush()
+        slot = (interval, report_time(report) // round(interval * 1e9))
+        settled = self.flush() if slot != self._slot else []
+        self._slot = slot
+        self._waiting = [entry for entry in self._waiting if not entry[1]] + [(report, interval)]
+        return settled
+
+    def flush(self) -> list[v1.Report]:
+        settled = []
+        for report, interval in self._waiting:
+            if interval:
+                time = report_time(report)
+                if self._last is not None and self._last - time < interval * 1e9:
+                    continue
+                self._last = time
+            settled.append(report)
+        self._slot, self._waiting = None, []
+        return settled

@@ -1,0 +1,151 @@
+"""Who one call may hear of: the targets that it named, and the users that those yield.
+
+Everything that depends only on partner, requester and target is worked out here, once.
+"""
+
+from collections.abc import Callable, Iterable
+
+from mcgw import v1
+from mcgw.border.judge import Judge, Verdict
+from mcgw.model.flows import ALIAS, USER, Target, outcome
+
+#: Told of verdicts, each with the alias or group that yielded it, before they take effect.
+Recorder = Callable[[list[tuple[Verdict, str]]], None]
+
+#: A partner that invents members of its own groups cannot make one call grow without end.
+_MOST_USERS = 500_000
+
+
+class Entry:
+    """One user, alias or group."""
+
+    __slots__ = (
+        "conditional",
+        "crossed",
+        "label",
+        "name",
+        "named",
+        "recorded",
+        "shown_label",
+        "steady",
+        "verdict",
+        "vias",
+        "withheld",
+    )
+
+    def __init__(self, verdict: Verdict, name: str, *, named: bool) -> None:
+        #: Whether the caller named it, and it has not ended.
+        self.named = named
+        #: The aliases and groups, by the owner's IDs, that yielded it.
+        self.vias: tuple[Target, ...] = ()
+        #: Reports that have crossed, and how many of them the audit log knows of.
+        self.crossed = self.recorded = 0
+        self.take(verdict, name)
+        #: Whether the terms did not cover the last report.
+        self.withheld = self.conditional
+
+    def take(self, verdict: Verdict, name: str) -> None:
+        grants = verdict.grants
+        self.verdict = verdict
+        #: The ID as the caller knows it.
+        self.name = name
+        #: The grant that covers every live report, if the first one does.
+        self.steady = grants[0] if grants and grants[0].steady else None
+        self.conditional = bool(grants) and all(grant.conditional for grant in grants)
+        self.label = self.shown_label = ""
+
+
+class Roster:
+    def __init__(self, judge: Judge, targets: Iterable[Target], record: Recorder) -> None:
+        self.judge = judge
+        self._record = record
+        #: By the owner's IDs.
+        self.users: dict[str, Entry] = {}
+        self.sets: dict[Target, Entry] = {}
+        #: The named targets that may go on and have not ended, by the owner's IDs.
+        self.living: dict[Target, Entry] = {}
+        #: The named targets that are refused, by the caller's IDs.
+        self.refused: list[Target] = []
+        self.order: dict[Target, int] = {}
+        verdicts = []
+        for target in targets:
+            self.order[target] = len(self.order)
+            verdict = judge.named(target)
+            verdicts.append((verdict, ""))
+            key = (verdict.kind, verdict.internal)
+            # A key can come twice if one user is named by an old and a new pseudonym.
+            if not verdict.grants or key in self.living:
+                self.refused.append(target)
+                continue
+            entry = self.living[key] = Entry(verdict, target[1], named=True)
+            if verdict.kind == USER:
+                self.users[verdict.internal] = entry
+            else:
+                self.sets[key] = entry
+        record(verdicts)
+
+    def end(self, key: Target) -> None:
+        self.living.pop(key).named = False
+
+    def member(self, user: str, via: Target) -> Entry | None:
+        """The entry of a user whom a living alias or group yields, if they may be shown so."""
+        if via not in self.living or via[0] == USER:
+            return None
+        entry = self.users.get(user)
+        if entry is None:
+            if len(self.users) >= _MOST_USERS:
+                return None
+            verdict = self.judge.yielded((USER, user))
+            self._record([(verdict, via[1])])
+            entry = self.users[user] = Entry(verdict, verdict.external, named=False)
+        if via not in entry.vias:
+            entry.vias += (via,)
+        return entry if entry.verdict.grants and self._keeps_pseudonym(user, via) else None
+
+    def shown_beside(self, user: str, via: Target) -> str | None:
+        """An alias or group as the caller may see it on this user's reports."""
+        entry = self.sets.get(via)
+        if entry is None:
+            verdict = self.judge.yielded(via)
+            entry = Entry(verdict, verdict.external, named=False)
+            if len(self.sets) < _MOST_USERS:
+                self.sets[via] = entry
+        return entry.name if entry.verdict.grants and self._keeps_pseudonym(user, via) else None
+
+    def _keeps_pseudonym(self, user: str, via: Target) -> bool:
+        """An alias in the clear would name whoever is behind a pseudonym."""
+        hidden = self.judge.partner.ids.is_pseudonymous
+        return not (self.judge.inbound and via[0] == ALIAS and hidden(user) and not hidden(via[1]))
+
+    def judge_again(self, judge: Judge) -> list[v1.Outcome]:
+        """Decide everything anew. Returns what the caller must be told."""
+        moved = judge.onward_requester != self.judge.onward_requester
+        self.judge = judge
+        changed, news = [], []
+        for key, entry in [*self.sets.items(), *(((USER, u), e) for u, e in self.users.items())]:
+            old, name = entry.verdict, entry.name
+            verdict = judge.named((key[0], name)) if entry.named else judge.yielded(key)
+            if moved or verdict.internal != old.internal:
+                verdict = old._replace(rule="(mapping changed)", grants=())
+            if (verdict.rule, verdict.external, verdict.shadow) != (
+                old.rule,
+                old.external,
+                old.shadow,
+            ):
+                changed.append((verdict, ""))
+            entry.take(verdict, verdict.external)
+            if entry.named and not verdict.grants:
+                self.end(key)
+                news.append(outcome((key[0], name), v1.RESULT_DENIED))
+            was, now = name if old.grants else "", entry.name if verdict.grants else ""
+            for via in entry.vias if was != now else ():
+                if via in self.living and self._keeps_pseudonym(key[1], via):
+                    shown = (via[0], self.living[via].name)
+                    if was:
+                        news.append(outcome((USER, was), v1.RESULT_DENIED, shown))
+                    if now:
+                        result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
+                        news.append(outcome((USER, now), result, shown))
+        if changed:
+            self._record(changed)
+        return news

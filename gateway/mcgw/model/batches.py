@@ -1,0 +1,230 @@
+"""Checking a whole message of reports at a fraction of the cost of checking each.
+
+Touching a protobuf field from Python costs more than parsing a report in C. So the message is
+parsed again under other schemas. Protobuf merges the occurrences of a singular message field,
+so declaring `reports` singular and every scalar repeated yields columns: all users, all
+latitudes. Two more schemas use proto2's `required` to prove that nothing is missing.
+
+The columns can only prove a batch valid. Whenever they cannot, `check_report` judges each report,
+so it alone defines what is wrong.
+"""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+from google.protobuf import descriptor_pb2, descriptor_pool
+from google.protobuf.message import DecodeError
+from google.protobuf.message_factory import GetMessageClass
+
+from mcgw import v1
+from mcgw.model import locations
+from mcgw.model.errors import FieldError
+from mcgw.model.ids import MAX_ID_BYTES, canonical
+from mcgw.model.times import FIRST_SECOND, LAST_SECOND
+
+_Field = descriptor_pb2.FieldDescriptorProto
+#: Up to this many reports, checking each is quicker.
+_FEW = 2
+
+
+@dataclass(slots=True)
+class Batch:
+    #: Each report's user, canonical unless the report is faulty.
+    users: Sequence[str]
+    #: What is wrong, by index.
+    faults: dict[int, FieldError]
+    #: The fields that some report has, and those that some location has.
+    report_fields: set[str]
+    location_fields: set[str]
+    #: The triggering events that occur.
+    triggers: set[int]
+    #: Whether every location is known to have a point.
+    all_points: bool
+
+
+def check_reports(message: Any) -> dict[int, FieldError]:
+    """As `check_report` on each of `message.reports`. Returns the faults, by index."""
+    return inspect_reports(message).faults
+
+
+def inspect_reports(message: Any) -> Batch:
+    reports = message.reports
+    if len(reports) > _FEW and (batch := _from_columns(message)):
+        return batch
+    batch = Batch([], {}, set(), set(), set(), True)
+    users = []
+    for index, report in enumerate(reports):
+        try:
+            locations.check_report(report)
+        except FieldError as error:
+            batch.faults[index] = error.with_traceback(None)
+        users.append(report.user)
+        batch.triggers.add(report.trigger)
+        batch.report_fields.update([field.name for field, _ in report.ListFields()])
+        for location in report.locations:
+            names = [field.name for field, _ in location.ListFields()]
+            batch.location_fields.update(names)
+            batch.all_points &= "point" in names
+    batch.users = users
+    return batch
+
+
+def _from_columns(message: Any) -> Batch | None:
+    reports, data = message.reports, message.SerializeToString()
+    columns_type, reports_type, locations_type = _schemas(message.DESCRIPTOR)
+    try:
+        # Every report has a user and a location; every location a time and a whole point.
+        each_location = locations_type.FromString(data)
+        if not (reports_type.FromString(data).IsInitialized() and each_location.IsInitialized()):
+            return None
+        columns = columns_type.FromString(data).reports
+    except DecodeError:
+        return None
+    if len(each_location.reports.locations) - len(reports) >= locations.MAX_LIST:
+        return None
+    by_report = {field.name: values for field, values in columns.ListFields()}
+    by_location = {field.name: values for field, values in columns.locations.ListFields()}
+    users = by_report["user"] = by_report["user"][:]
+    for found, checks in ((by_report, _REPORT_CHECKS), (by_location, _LOCATION_CHECKS)):
+        for name, values in found.items():
+            if name not in checks or not checks[name](values):
+                return None
+    for name, most in _REPORT_LISTS.items():
+        if name in by_report:
+            counts = list(map(len, map(attrgetter(name), reports)))
+            # An empty ID in a ServiceId leaves no trace in its column.
+            whole = name != "service_ids" or sum(counts) == len(columns.service_ids.id)
+            if max(counts) > most or not whole:
+                return None
+    for name in _LOCATION_LISTS:
+        if len(by_location.get(name, ())) > locations.MAX_LIST and any(
+            len(getattr(location, name)) > locations.MAX_LIST
+            for report in reports
+            for location in report.locations
+        ):
+            return None
+    triggers = set(by_report.get("trigger", ()))
+    return Batch(users, {}, set(by_report), set(by_location), triggers, True)
+
+
+def _within(low: float, high: float) -> Callable[[Any], bool]:
+    def check(column: Any) -> bool:
+        values = column[:]
+        # NaN passes min and max, but not the sum.
+        return not values or (
+            low <= min(values) and max(values) <= high and not math.isnan(sum(values))
+        )
+
+    return check
+
+
+def _all(is_good: Callable[[str], object]) -> Callable[[Any], bool]:
+    return lambda column: all(map(is_good, set(column[:])))
+
+
+def _is_text(text: str) -> bool:
+    try:
+        locations.check_text(text, "")
+    except FieldError:
+        return False
+    return True
+
+
+def _is_canonical(text: str) -> bool:
+    try:
+        return canonical(text) == text
+    except ValueError:
+        return False
+
+
+# The commonest canonical IDs, a line each. Others are judged one by one.
+_plain_lines = re.compile(
+    r"(?:sips?:[A-Za-z0-9._-]++@[a-z0-9-]++(?:\.[a-z0-9-]++)*+\n)*+"
+).fullmatch
+
+
+def _ids(column: Any) -> bool:
+    ids = column[:]
+    lines = "\n".join(ids) + "\n"
+    if _plain_lines(lines) and lines.count("\n") == len(ids):
+        return max(map(len, ids)) <= MAX_ID_BYTES
+    return all(map(_is_canonical, set(ids)))
+
+
+def _texts(column: Any) -> bool:
+    texts = column[:]
+    joined = "".join(texts)
+    if joined.isascii() and joined.isprintable():
+        return max(map(len, texts)) <= locations.MAX_TEXT_BYTES
+    return all(map(_is_text, set(texts)))
+
+
+def _anything(column: Any) -> bool:
+    return True
+
+
+_seconds, _nanos = _within(FIRST_SECOND, LAST_SECOND), _within(0, 999_999_999)
+_latitudes, _longitudes = _within(-90, 90), _within(-180, 180)
+
+_REPORT_CHECKS: dict[str, Callable[[Any], bool]] = {
+    **dict.fromkeys(("user", "functional_aliases", "groups"), _ids),
+    **dict.fromkeys(("ue_label", "trigger_ids"), _texts),
+    **dict.fromkeys(("locations", "trigger", "emergency", "last_known", "off_network"), _anything),
+    "service_ids": lambda columns: _ids(columns.id),
+}
+_LOCATION_CHECKS: dict[str, Callable[[Any], bool]] = {
+    **{name: _within(low, high) for name, (low, high, _) in locations.RANGES.items()},
+    **dict.fromkeys(("ecgi", "neighbour_ecgis"), _all(locations.is_ecgi)),
+    **dict.fromkeys(("ncgi", "neighbour_ncgis"), _all(locations.is_ncgi)),
+    "measure_time": lambda times: _seconds(times.seconds) and _nanos(times.nanos),
+    "point": lambda points: _latitudes(points.latitude) and _longitudes(points.longitude),
+    "mbms_sais": _within(0, 0xFFFF),
+    "time_estimated": _anything,
+}
+_REPORT_LISTS = {
+    **dict.fromkeys(("functional_aliases", "groups", "trigger_ids"), locations.MAX_LIST),
+    "service_ids": locations.MAX_SERVICE_IDS,
+}
+_LOCATION_LISTS = ("mbms_sais", "neighbour_ecgis", "neighbour_ncgis")
+
+_ONE, _MANY, _NEEDED = _Field.LABEL_OPTIONAL, _Field.LABEL_REPEATED, _Field.LABEL_REQUIRED
+_EACH_REPORT = {"reports": _MANY, "user": _NEEDED, "locations": _NEEDED}
+_EACH_LOCATION = {"reports": _ONE, "locations": _MANY} | dict.fromkeys(
+    ("measure_time", "point", "latitude", "longitude"), _NEEDED
+)
+_known: dict[Any, tuple[Any, Any, Any]] = {}
+
+
+def _schemas(descriptor: Any) -> tuple[Any, Any, Any]:
+    if descriptor not in _known:
+        assert descriptor.fields_by_name["reports"].message_type is v1.Report.DESCRIPTOR
+        _known[descriptor] = (
+            _schema(descriptor, lambda field: _ONE if field.message_type else _MANY),
+            _schema(descriptor, lambda field: _EACH_REPORT.get(field.name)),
+            _schema(descriptor, lambda field: _EACH_LOCATION.get(field.name)),
+        )
+    return _known[descriptor]
+
+
+def _schema(outer: Any, label_of: Callable[[Any], Any]) -> Any:
+    """A class that reads `outer.reports` with other labels. Fields with none are left out."""
+    file = descriptor_pb2.FileDescriptorProto(name="view.proto", syntax="proto2")
+
+    def add(name: str, fields: Any) -> None:
+        message = file.message_type.add(name=name)
+        for field in fields:
+            if label := label_of(field):
+                made = message.field.add(name=field.name, number=field.number, label=label)
+                made.type = _Field.TYPE_INT32 if field.enum_type else field.type
+                if field.message_type:
+                    made.type_name = f".{field.message_type.name}"
+                    add(field.message_type.name, field.message_type.fields)
+
+    add("View", [outer.fields_by_name["reports"]])
+    pool = descriptor_pool.DescriptorPool()
+    pool.Add(file)
+    return GetMessageClass(pool.FindMessageTypeByName("View"))
