@@ -1,0 +1,41 @@
+"""mcgw console: the operator's web page."""
+
+import json
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+
+from mcgw.cli.common import config_option, json_option
+from mcgw.console.config import ConsoleConfig
+from mcgw.formats.config import load_config
+from mcgw.model.errors import McgwError
+from mcgw.transport import logs, process
+
+
+@click.command()
+@config_option("console.toml", "The console's configuration.")
+@json_option
+def command(config: Path, as_json: bool) -> None:
+    """Serve the operator's web page on loopback, and print its link.
+
+    It shows our units and the partners' on a map, what each partner sees of ours, the links,
+    and the gateway's decisions. Whoever has the link can see all that.
+    """
+    settings = load_config(config, ConsoleConfig)
+    # Finding a module imports its parents, so they are looked for first.
+    if not all(map(find_spec, ("aiohttp", "xstatic", "xstatic.pkg.leaflet"))):
+        raise McgwError(
+            'the console needs the extra "console": in the checkout, run pip install ".[console]"'
+        )
+    logs.configure()
+    process.run(_serve(settings, as_json))
+
+
+async def _serve(settings: ConsoleConfig, as_json: bool) -> None:
+    from mcgw.console.server import serving
+
+    stop = process.stop_signal()
+    async with serving(settings) as url:
+        click.echo(json.dumps({"url": url}) if as_json else url)
+        await stop.wait()

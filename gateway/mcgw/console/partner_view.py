@@ -1,0 +1,80 @@
+"""One tab's look at our users as a partner gets them. The gateway decides; this only keeps it."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+
+import grpc
+
+from mcgw import v1
+from mcgw.console import upstream
+from mcgw.console.explanation import describe_explanation
+from mcgw.console.picture import Json, Picture
+from mcgw.model.errors import CallError
+from mcgw.transport import process
+from mcgw.transport.link import Link
+from mcgw.transport.status import from_status
+
+_RETRY_SECONDS = 2.0
+_TRANSIENT = {"UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED"}
+
+
+class PartnerView:
+    def __init__(self, gateway: Link, partner: str, requester: str, roster: Sequence[str]) -> None:
+        """`roster` may grow while the view is open."""
+        self._gateway, self._roster = gateway, roster
+        self._request = v1.ViewAsPartnerRequest(partner=partner, requester=requester)
+        self._picture = Picture()
+        self._version = 0
+        self._explanation: Json | None = None
+        self._problem = ""
+
+    def next_frame(self) -> Json:
+        """What has changed since the last frame."""
+        frame = {"picture": self._picture.changes(self._version), "problem": self._problem}
+        if self._explanation:
+            frame["explanation"] = self._explanation
+        self._version, self._explanation = self._picture.version, None
+        return frame
+
+    async def run(self) -> None:
+        """Returns if the gateway refuses for good. Every attempt is audited, so none is idle."""
+        while True:
+            if not self._roster:
+                self._problem = "the LMS has not listed any user yet"
+                await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            try:
+                await self._until_roster_grows()
+            except CallError as error:
+                self._problem = upstream.in_words(error)
+                if error.code not in _TRANSIENT:
+                    return
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _until_roster_grows(self) -> None:
+        self._request.users[:] = self._roster
+        reader = asyncio.create_task(self._read())
+        try:
+            while len(self._roster) == len(self._request.users):
+                if reader.done():
+                    reader.result()
+                await asyncio.sleep(0.2)
+        finally:
+            await process.cancel(reader)
+
+    async def _read(self) -> None:
+        """Returns once every user has ended, as when all are denied. Raises CallError."""
+        call = upstream.admin(self._gateway).ViewAsPartner(self._request)
+        picture = Picture()
+        try:
+            async for message in call:
+                if message.HasField("explanation"):
+                    self._explanation = describe_explanation(message.explanation)
+                picture.apply(message.seen, own=True, now=time.time())
+                if picture is not self._picture:
+                    self._picture, self._version, self._problem = picture, 0, ""
+        except grpc.aio.AioRpcError as error:
+            raise from_status(error) from None
+        finally:
+            call.cancel()

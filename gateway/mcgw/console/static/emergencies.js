@@ -1,0 +1,52 @@
+// The strip that names every emergency, whichever view is open.
+
+import { now } from "./api.js";
+import { byId, el, update } from "./dom.js";
+import * as words from "./words.js";
+
+/** An emergency that is over stays named for this long, so that a short one is not missed. */
+const RECENT_SECONDS = 300;
+const MOST_BUTTONS = 5;
+
+export class Emergencies {
+  /** Those that stand, and then the recent ones. */
+  #units = [];
+  #last = null;
+  standing = 0;
+
+  constructor(live, onOpen) {
+    Object.assign(this, { live, onOpen, strip: byId("emergencies") });
+  }
+
+  render() {
+    const { units } = this.live.picture;
+    const since = now() - RECENT_SECONDS;
+    const standing = units.filter(({ radio }) => radio.emergency);
+    const recent = units.filter(({ radio }) => !radio.emergency && radio.emergency_time > since);
+    this.#units = [...standing, ...recent];
+    this.standing = standing.length;
+    const title = standing.length > 1 ? `▲ ${words.count(standing.length)} EMERGENCIES` : standing.length ? "▲ EMERGENCY" : "Recent emergencies";
+    const more = this.#units.length - MOST_BUTTONS;
+    this.strip.classList.toggle("active", standing.length > 0);
+    update(this.strip, !this.#units.length ? [] : [
+      el("strong", title),
+      ...this.#units.slice(0, MOST_BUTTONS).map((unit) => this.#button(unit)),
+      el("span", more > 0 ? `and ${words.count(more)} more: E goes through them` : "E goes there"),
+    ]);
+  }
+
+  openNext() {
+    const index = this.#units.indexOf(this.live.picture.find(this.#last));
+    this.#last = this.#units[(index + 1) % this.#units.length];
+    if (this.#last) this.onOpen(this.#last);
+  }
+
+  #button(unit) {
+    const { emergency, emergency_time: time } = unit.radio;
+    const note = emergency ? !unit.point && "no position" : `last at ${words.timeOfDay(time)}`;
+    const text = [words.withoutScheme(unit.user.id), note].filter(Boolean).join(" · ");
+    const button = el(emergency ? "button" : "button.ended", text, unit.label && " · ", unit.label && el("bdi", unit.label));
+    button.onclick = () => this.onOpen(this.live.picture.find(unit));
+    return button;
+  }
+}
