@@ -1,15 +1,19 @@
-"""The options by which a command reaches its LMS: client.toml, and flags over it."""
+"""What the commands that call an LMS share: client.toml and the flags over it, and stopping."""
 
+import asyncio
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
+from pydantic import ValidationError
 
 from mcgw.cli.common import ADDRESS, ID, PATH
 from mcgw.client import Client
 from mcgw.client.settings import load_settings
+from mcgw.model.errors import printable
+from mcgw.transport import process
 
 _DEFAULT = Path("client.toml")
 _NEEDED = {"addresses": "--server", "cert": "--cert", "key": "--key", "ca": "--ca"}
@@ -56,3 +60,34 @@ def with_client(function: Callable[..., Any]) -> Callable[..., Any]:
     for option in reversed(_OPTIONS):
         connected = option(connected)
     return connected
+
+
+def note(text: str) -> None:
+    """Says something beside the result."""
+    click.echo(f"mcgw: {printable(text, 2000)}", err=True)
+
+
+def usage_error(
+    error: ValidationError, flags: Mapping[str, str], skip: int = 0
+) -> click.UsageError:
+    """For flags that were read as a file's keys. A key not in `flags` is its own flag's name."""
+    fault = error.errors()[0]
+    keys = [part for part in fault["loc"][skip:] if isinstance(part, str)]
+    if keys:
+        keys[0] = flags.get(keys[0], "--" + keys[0].replace("_", "-"))
+    cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    if fault["type"] == "extra_forbidden":
+        cause = "is not a known key"
+    return click.UsageError(printable(": ".join([*keys, cause])))
+
+
+async def until_stopped(work: Coroutine[Any, Any, None], limit: float | None = None) -> bool:
+    """Whether the work ended by itself, before Ctrl-C, SIGTERM or `limit` seconds."""
+    stop = asyncio.create_task(process.stop_signal().wait())
+    task = asyncio.create_task(work)
+    await asyncio.wait([stop, task], timeout=limit, return_when=asyncio.FIRST_COMPLETED)
+    ended = task.done()
+    await process.cancel(stop, task)
+    if not task.cancelled():
+        task.result()
+    return ended

@@ -1,7 +1,20 @@
 """The library for dispatch software, MC service servers and radios. See docs/client.md."""
 
 from mcgw.client.calls import Client
+from mcgw.client.outbox import Receipt
+from mcgw.client.radio import Radio
 from mcgw.client.subscription import Subscription
+from mcgw.client.uplink import Uplink
 from mcgw.model.errors import BadFileError, CallError, FieldError, McgwError
 
-__all__ = ["BadFileError", "CallError", "Client", "FieldError", "McgwError", "Subscription"]
+__all__ = [
+    "BadFileError",
+    "CallError",
+    "Client",
+    "FieldError",
+    "McgwError",
+    "Radio",
+    "Receipt",
+    "Subscription",
+    "Uplink",
+]
