@@ -13,6 +13,12 @@ from mcgw.model.errors import McgwError
 from mcgw.transport import logs, process
 
 
+def installed() -> bool:
+    """Whether the extra "console" is."""
+    # Finding a module imports its parents, so they are looked for first.
+    return all(map(find_spec, ("aiohttp", "xstatic", "xstatic.pkg", "xstatic.pkg.leaflet")))
+
+
 @click.command()
 @config_option("console.toml", "The console's configuration.")
 @json_option
@@ -23,8 +29,7 @@ def command(config: Path, as_json: bool) -> None:
     and the gateway's decisions. Whoever has the link can see all that.
     """
     settings = load_config(config, ConsoleConfig)
-    # Finding a module imports its parents, so they are looked for first.
-    if not all(map(find_spec, ("aiohttp", "xstatic", "xstatic.pkg.leaflet"))):
+    if not installed():
         raise McgwError(
             'the console needs the extra "console": in the checkout, run pip install ".[console]"'
         )

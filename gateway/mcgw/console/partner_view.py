@@ -66,14 +66,13 @@ class PartnerView:
     async def _read(self) -> None:
         """Returns once every user has ended, as when all are denied. Raises CallError."""
         call = upstream.admin(self._gateway).ViewAsPartner(self._request)
-        picture = Picture()
         try:
             async for message in call:
                 if message.HasField("explanation"):
+                    # What was seen under other terms or other IDs is no longer what they get.
                     self._explanation = describe_explanation(message.explanation)
-                picture.apply(message.seen, own=True, now=time.time())
-                if picture is not self._picture:
-                    self._picture, self._version, self._problem = picture, 0, ""
+                    self._picture, self._version, self._problem = Picture(), 0, ""
+                self._picture.apply(message.seen, own=True, now=time.time())
         except grpc.aio.AioRpcError as error:
             raise from_status(error) from None
         finally:

@@ -46,6 +46,8 @@ class Radio:
     emergency: bool = False
     #: When it last reported an emergency, so that a short one is not lost between two answers.
     emergency_time: float | None = None
+    #: When the console last heard of one, which for a radio that was off the network is far later.
+    alarm_time: float | None = None
     #: The newest location with a point, as the page gets it.
     fix: Json = field(default_factory=dict)
     #: The version that added each point, its latitude and its longitude.
@@ -54,10 +56,11 @@ class Radio:
     )
     trail_time: float = float("-inf")
 
-    def take(self, report: v1.Report, version: int) -> None:
+    def take(self, report: v1.Report, version: int, now: float) -> None:
         time = seconds(report.locations[-1].measure_time)
         if report.emergency:
             self.emergency_time = max(time, self.emergency_time or time)
+            self.alarm_time = now
         if time >= self.report_time:  # a late report does not overwrite a newer one
             self.report_time, self.emergency = time, report.emergency
         for location in report.locations:
@@ -87,7 +90,7 @@ class Radio:
         if self.emergency:
             told["emergency"] = True
         if self.emergency_time is not None:
-            told["emergency_time"] = self.emergency_time
+            told["emergency_time"], told["alarm_time"] = self.emergency_time, self.alarm_time
         if self.trail and self.trail[-1][0] > since:
             told["trail"] = [point[1:] for point in self.trail if point[0] > since]
         return told
@@ -161,8 +164,8 @@ class Picture:
                 via = (outcome.via_kind, outcome.via) if outcome.via else None
                 _settle(user, via, outcome.result, now)
         for report in message.reports:
-            if report.locations and (user := self._touch(report.user, own)):
-                user.radio(report.ue_label).take(report, user.version)
+            if report.locations and (user := self._touch(report.user, own, report.emergency)):
+                user.radio(report.ue_label).take(report, user.version, now)
                 user.aliases = tuple(report.functional_aliases)
                 if user.left_time is not None:
                     self._rejoin(user, report, now)
@@ -199,9 +202,10 @@ class Picture:
             "full": self._full,
         }
 
-    def _touch(self, name: str, own: bool) -> User | None:
+    def _touch(self, name: str, own: bool, emergency: bool = False) -> User | None:
         user = self._users.pop(name, None)
-        if user is None and not own and len(self._users) >= MAX_USERS:
+        room = MAX_USERS * (2 if emergency else 1)
+        if user is None and not own and len(self._users) >= room:
             self._full = True
             return None
         user = self._users[name] = user or User(own)

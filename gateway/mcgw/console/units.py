@@ -35,7 +35,7 @@ MAX_TARGETS = 5000
 #: Users who appear one by one each get a stream; past this many, the small ones are joined.
 MAX_STREAMS = 16
 
-_TICK_SECONDS = 1.0
+TICK_SECONDS = 1.0
 _INTERVAL, _LEASE = duration(1), duration(30)
 _WORTH_RETRYING = {v1.RESULT_EXPIRED, v1.RESULT_NOT_SUBSCRIBED, v1.RESULT_UNAVAILABLE}
 
@@ -138,7 +138,7 @@ class Coverage:
         self._streams.append(joined)
         while not (joined.answered or joined.task.done()):
             await asyncio.sleep(0.05)
-        await asyncio.sleep(_TICK_SECONDS)
+        await asyncio.sleep(TICK_SECONDS)
         await asyncio.gather(*(stream.close() for stream in old))
         self._streams = [stream for stream in self._streams if stream not in old]
 
@@ -178,7 +178,7 @@ class Units:
                     self.picture.forget_leavers(time.time())
                 await self._own.cover([(USER, user) for user in self.roster])
                 await self._partners.cover(partner_units)
-                await asyncio.sleep(_TICK_SECONDS)
+                await asyncio.sleep(TICK_SECONDS)
         finally:
             await asyncio.gather(self._own.close(), self._partners.close())
 

@@ -22,7 +22,7 @@ export class Emergencies {
     const { units } = this.live.picture;
     const since = now() - RECENT_SECONDS;
     const standing = units.filter(({ radio }) => radio.emergency);
-    const recent = units.filter(({ radio }) => !radio.emergency && radio.emergency_time > since);
+    const recent = units.filter(({ radio }) => !radio.emergency && radio.alarm_time > since);
     this.#units = [...standing, ...recent];
     this.standing = standing.length;
     const title = standing.length > 1 ? `▲ ${words.count(standing.length)} EMERGENCIES` : standing.length ? "▲ EMERGENCY" : "Recent emergencies";
