@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from mcgw import v1
 from mcgw.model.errors import FieldError
-from mcgw.model.flows import Target, outcome, with_targets
+from mcgw.model.flows import MAX_BATCH_BYTES, Target, outcome, with_targets
 from mcgw.model.times import duration, seconds
 from mcgw.transport import process
 from mcgw.transport.options import HEARTBEAT
@@ -40,12 +40,16 @@ class Merge(Generic[T]):
 
     def add(self, name: str, source: AsyncGenerator[T, None]) -> None:
         reader = self._readers[name] = self._loop.create_task(self._read(name, source))
-        reader.add_done_callback(lambda _: self._ended(name))
+        reader.add_done_callback(lambda _: self._ended(name, reader))
 
     def drop(self, name: str) -> None:
         if reader := self._readers.get(name):
             reader.cancel()
         self._ready = deque(entry for entry in self._ready if entry[0] != name)
+
+    def put_back(self, name: str, message: T) -> None:
+        """Undo `next`."""
+        self._ready.appendleft((name, message, self._loop.create_future()))
 
     def wake(self) -> None:
         if self._waiter and not self._waiter.done():
@@ -87,8 +91,9 @@ class Merge(Generic[T]):
                 self.wake()
                 await taken
 
-    def _ended(self, name: str) -> None:
-        reader = self._readers.pop(name)
+    def _ended(self, name: str, reader: asyncio.Task[None]) -> None:
+        if self._readers.get(name) is reader:  # the name may have been dropped and added again
+            del self._readers[name]
         if not reader.cancelled():
             self._failure = reader.exception() or self._failure
         self.wake()
@@ -135,6 +140,10 @@ def unpack_tokens(data: bytes) -> dict[str, bytes]:
     except (struct.error, UnicodeDecodeError):
         raise FieldError("resume_token", "was not given to this requester") from None
     return tokens
+
+
+def _too_large(first: v1.SubscribeResponse, second: v1.SubscribeResponse) -> bool:
+    return first.ByteSize() + second.ByteSize() > MAX_BATCH_BYTES
 
 
 class Subscription:
@@ -213,16 +222,23 @@ class Subscription:
     async def _first_message(self) -> v1.SubscribeResponse:
         first = v1.SubscribeResponse(outcomes=self._settled)
         expiries = []
-        until = time.monotonic() + self._heartbeat
+        # Until it has seen our heartbeat interval, a caller assumes the default.
+        until = time.monotonic() + min(self._heartbeat, HEARTBEAT)
         while self._unanswered and not self.merge.finished and time.monotonic() < until:
             if entry := await self.merge.next(until):
-                repeat = self._unanswered.pop(entry[0], None) is None
-                message = self._take(*entry)
+                name, message = entry
+                news = message.reports or message.outcomes or message.gaps
+                # News from one system does not wait for another's first word. Nor can it join
+                # this message, whose outcomes are applied before its reports.
+                repeat = news and name not in self._unanswered
+                if repeat or (first.reports and _too_large(first, message)):
+                    self.merge.put_back(name, message)
+                    break
+                self._unanswered.pop(name, None)
+                message = self._take(name, message)
                 if message.HasField("expire_time"):
                     expiries.append(message.expire_time)
                 first.MergeFrom(message)
-                if repeat and (message.reports or message.outcomes):
-                    break  # news from one system does not wait for another's first word
                 until = min(until, time.monotonic() + _STRAGGLER_SECONDS)
         for name, targets in self._unanswered.items():
             pending = [outcome(target, v1.RESULT_PENDING) for target in targets]

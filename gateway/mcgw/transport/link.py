@@ -14,6 +14,7 @@ from mcgw.model.errors import CallError
 from mcgw.model.flows import SUBSCRIBE, Flow
 from mcgw.model.settings import Address, OneOrMany, Section
 from mcgw.model.times import seconds
+from mcgw.transport import process
 from mcgw.transport.options import HEARTBEAT, SILENT_BEATS, channel_options
 from mcgw.transport.status import REQUEST_ID, from_status
 from mcgw.transport.tls import Credentials, Trust
@@ -41,11 +42,11 @@ class Route:
     server_name: str | None = None
     proxy: str | None = None
 
-    def open(self, address: str) -> grpc.aio.Channel:
+    def open(self, address: str, *, spare: bool = False) -> grpc.aio.Channel:
         secured = grpc.ssl_channel_credentials(
             self.trust.roots_pem, self.credentials.key_pem, self.credentials.chain_pem
         )
-        options = channel_options(self.server_name, self.proxy)
+        options = channel_options(self.server_name, self.proxy, spare=spare)
         return grpc.aio.secure_channel(f"dns:///{address}", secured, options)
 
 
@@ -81,7 +82,7 @@ class _Replica:
         for connection in self.lasting:
             if len(connection.calls) < _STREAMS_A_CONNECTION:
                 return connection
-        self.lasting.append(_Connection(self._route.open(self.address)))
+        self.lasting.append(_Connection(self._route.open(self.address, spare=bool(self.lasting))))
         return self.lasting[-1]
 
     def interrupt(self, error: CallError, *, short_too: bool) -> None:
@@ -91,12 +92,10 @@ class _Replica:
 
     async def close(self, grace: float) -> None:
         until = time.monotonic() + grace
-        try:
-            while self.short.calls and time.monotonic() < until:
-                await asyncio.sleep(0.05)
-        finally:
-            for connection in [self.short, *self.lasting]:
-                await connection.channel.close()
+        while self.short.calls and time.monotonic() < until:
+            await asyncio.sleep(0.05)
+        for connection in [self.short, *self.lasting]:
+            await connection.channel.close()
 
 
 class _Attempt:
@@ -111,7 +110,14 @@ class _Attempt:
 
     def abandon(self, error: CallError) -> None:
         self.abandoned = error
-        self.call.cancel()
+        self.release()
+
+    def release(self) -> None:
+        """A call that is still referred to keeps its connection open, even on a closed channel."""
+        self.watch(None)
+        if self.call is not None:
+            self.call.cancel()
+            self.call = None
 
     def watch(self, patience: float | None) -> None:
         self.patience = patience
@@ -133,7 +139,7 @@ class Link:
         self.name = name
         self.route = route
         self._replicas = [_Replica(route, address) for address in route.addresses]
-        self._closing: set[asyncio.Task[None]] = set()
+        self._closing: dict[asyncio.Task[None], _Replica] = {}
         self._closed = False
 
     def states(self) -> dict[str, grpc.ChannelConnectivity]:
@@ -145,7 +151,7 @@ class Link:
 
     def bar(self, address: str, why: str) -> None:
         """Keep off an address, for example because its certificate is revoked. '' lifts it."""
-        for replica in self._replicas:
+        for replica in [*self._replicas, *self._closing.values()]:
             if replica.address == address:
                 replica.barred = why
                 if why:
@@ -155,24 +161,23 @@ class Link:
         """Connect anew. Short calls finish where they are; subscriptions attach again."""
         old, before = self._replicas, self.route
         self.route = route
-        if _connection_key(route) == _connection_key(before):
+        if self._closed or _connection_key(route) == _connection_key(before):
             return
         self._replicas = [_Replica(route, address) for address in route.addresses]
         for replica in old:
             self.bar(replica.address, replica.barred)
             replica.interrupt(CallError("UNAVAILABLE", "MOVED", "reconnecting"), short_too=False)
             task = asyncio.create_task(replica.close(grace=20))
-            self._closing.add(task)
-            task.add_done_callback(self._closing.discard)
+            self._closing[task] = replica
+            task.add_done_callback(self._closing.pop)
 
     async def close(self) -> None:
         self._closed = True
-        for task in self._closing:
-            task.cancel()
-        for replica in self._replicas:
+        replicas = [*self._replicas, *self._closing.values()]
+        for replica in replicas:
             replica.interrupt(_closed(), short_too=True)
-        closing = [replica.close(grace=0) for replica in self._replicas]
-        await asyncio.gather(*self._closing, *closing, return_exceptions=True)
+            await replica.close(grace=0)
+        await process.cancel(*self._closing)
 
     async def call(
         self, flow: Flow, request: Any, timeout: float | None = None, request_id: str = ""
@@ -184,7 +189,10 @@ class Link:
         metadata = ((REQUEST_ID, request_id),) if request_id else None
         deadline = None if timeout is None else time.monotonic() + timeout
         failure = CallError("UNAVAILABLE", "UNAVAILABLE", f"cannot connect to {self.name}")
-        for replica in self._candidates():
+        candidates = self._candidates()
+        tried: tuple[str, ...] = ()
+        while candidates:
+            replica = candidates.pop(0)
             connection = replica.connection(flow)
             left = None if deadline is None else deadline - time.monotonic()
             attempt = _Attempt(connection.stub(flow)(data, timeout=left, metadata=metadata))
@@ -207,9 +215,12 @@ class Link:
                 if answered or error.reason == "SILENT":
                     raise
                 failure = error.with_traceback(None)
+                tried += (replica.address,)
+                # Meanwhile the link may have moved or closed, or an address been barred.
+                fresh = [] if self._closed else self._candidates()
+                candidates = [each for each in fresh if each.address not in tried]
             finally:
-                attempt.watch(None)
-                attempt.call.cancel()
+                attempt.release()
                 connection.calls.discard(attempt)
         raise failure
 
@@ -234,18 +245,21 @@ def _connection_key(route: Route) -> tuple[object, ...]:
 
 
 async def _read(attempt: _Attempt, flow: Flow) -> Any:
-    attempt.waiting_since = time.monotonic()
-    try:
-        data = await attempt.call.read()
-        return None if data is grpc.aio.EOF else flow.response.FromString(data)
-    except grpc.aio.AioRpcError as error:
-        raise attempt.abandoned or from_status(error) from None
-    except asyncio.CancelledError:
-        # gRPC raises this for a call that we cancelled, too.
-        if asyncio.current_task().cancelling():  # type: ignore[union-attr]
-            raise
-        raise attempt.abandoned or CallError("UNAVAILABLE", "MOVED", "reconnecting") from None
-    except DecodeError:
-        raise CallError("INTERNAL", "MALFORMED_RESPONSE", "the answer cannot be read") from None
-    finally:
-        attempt.waiting_since = None
+    failure = None
+    if attempt.call is not None:
+        attempt.waiting_since = time.monotonic()
+        try:
+            data = await attempt.call.read()
+            return None if data is grpc.aio.EOF else flow.response.FromString(data)
+        except grpc.aio.AioRpcError as error:
+            failure = from_status(error)
+        except asyncio.CancelledError:
+            # gRPC raises this for a call that we cancelled, too.
+            if asyncio.current_task().cancelling():  # type: ignore[union-attr]
+                raise
+        except DecodeError:
+            failure = CallError("INTERNAL", "MALFORMED_RESPONSE", "the answer cannot be read")
+        finally:
+            attempt.waiting_since = None
+    # Raised out here, so that it does not hold gRPC's error, and through that the call.
+    raise attempt.abandoned or failure or CallError("UNAVAILABLE", "MOVED", "reconnecting")

@@ -5,9 +5,10 @@ unary response, an async generator for a stream. It raises CallError and never s
 """
 
 import asyncio
+import math
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing
 from typing import Any
 
@@ -38,6 +39,12 @@ _REFUSALS = {
     "CERTIFICATE_REVOKED": "your certificate is revoked",
     "CERTIFICATE_REFUSED": "your certificate is not accepted here; the server's log says why",
 }
+_MALFORMED = (
+    ValueError,
+    x509.DuplicateExtension,
+    x509.InvalidVersion,
+    x509.UnsupportedGeneralNameType,
+)
 
 
 class Call:
@@ -52,6 +59,7 @@ class Call:
         self.ending: CallError | None = None
         self._deadline = None if timeout is None else time.monotonic() + timeout
         self._task = asyncio.current_task()
+        self._opening = False
 
     def budget(self, default: float | None) -> float | None:
         """Seconds to allow the next hop: enough less than ours to still report its failure."""
@@ -64,7 +72,20 @@ class Call:
         """End the call from outside, wherever it is waiting."""
         if self.ending is None and self._task:
             self.ending = error
-            self._task.cancel()
+            if not self._opening:
+                self._task.cancel()
+
+    async def _open_with(self, send: Callable[[Any], Awaitable[None]], what: object) -> None:
+        """Send the headers. Were that cancelled, gRPC would never send the status."""
+        if self.ending:
+            await asyncio.sleep(0)  # the servicer ended its own call: take the cancellation here
+        self._opening = True
+        try:
+            await send(what)
+        finally:
+            self._opening = False
+        if self.ending:
+            raise self.ending.with_traceback(None)
 
 
 class Listener:
@@ -82,6 +103,10 @@ class Listener:
         self._open: dict[_Presented, set[Call]] = {}
         self._draining = False
         self._health = Health()
+        self._watcher: asyncio.Task[None] | None = None
+        self._doorkeeper = doorkeeper
+        self._verdicts: dict[_Presented, Peer] = {}
+        self._next_expiry = math.inf
         self.replace(credentials, doorkeeper)
 
     @property
@@ -116,8 +141,8 @@ class Listener:
 
     def replace(self, credentials: Credentials, doorkeeper: Doorkeeper) -> None:
         """Use these from now on, and end the open calls of whoever is no longer welcome."""
-        self._doorkeeper = doorkeeper
-        self._verdicts: dict[_Presented, Peer] = {}
+        if doorkeeper != self._doorkeeper:  # verifying thousands of radios anew takes seconds
+            self._doorkeeper, self._verdicts = doorkeeper, {}
         self._tls = grpc.ssl_server_certificate_configuration(
             [(credentials.key_pem, credentials.chain_pem)], doorkeeper.roots_pem
         )
@@ -135,7 +160,8 @@ class Listener:
 
     async def stop(self, grace: float = 3.0) -> None:
         self.drain()
-        await process.cancel(self._watcher)
+        if self._watcher:
+            await process.cancel(self._watcher)
         await self._server.stop(grace)
 
     def _fresh_tls(self) -> Any:
@@ -151,14 +177,17 @@ class Listener:
             try:
                 chain = x509.load_pem_x509_certificates(b"\n".join(presented))
                 peer = self._doorkeeper.identify(chain, now)
-            except (CertificateError, ValueError, x509.DuplicateExtension) as error:
-                reason = getattr(error, "reason", "CERTIFICATE_REFUSED")
+            except (CertificateError, *_MALFORMED) as error:
+                reason = (
+                    error.reason if isinstance(error, CertificateError) else "CERTIFICATE_REFUSED"
+                )
                 why = str(error)
                 logs.recurring("certificate refused", why, listener=self.address, why=why)
                 raise CallError("UNAUTHENTICATED", reason, _REFUSALS[reason]) from None
             if len(self._verdicts) > 200_000:
                 self._verdicts.clear()
             self._verdicts[presented] = peer
+            self._next_expiry = min(self._next_expiry, peer.valid_until)
         return peer
 
     def _judge_open_calls(self) -> None:
@@ -177,7 +206,10 @@ class Listener:
     async def _watch_expiry(self) -> None:
         while True:
             await asyncio.sleep(0.5)
-            self._judge_open_calls()
+            if (now := time.time()) > self._next_expiry:
+                self._judge_open_calls()
+                expiries = (peer.valid_until for peer in self._verdicts.values())
+                self._next_expiry = min((at for at in expiries if at >= now), default=math.inf)
 
     def _register(
         self, service: reflection.Service, servicer: object, name: str = "", always: bool = False
@@ -215,9 +247,16 @@ class Listener:
                 call.request_bytes, request = len(data or b""), parse(data or b"")
             if not method.server_streaming:
                 return (await serve(request, call)).SerializeToString()  # type: ignore[no-any-return]
+            # A short call saves an operation by sending its headers with its first message.
+            if opened := lasting:
+                await call._open_with(context.send_initial_metadata, ())
             async with aclosing(serve(request, call)) as responses:
                 async for response in responses:
-                    await context.write(response.SerializeToString())
+                    if opened:
+                        await context.write(response.SerializeToString())
+                    else:
+                        opened = True
+                        await call._open_with(context.write, response.SerializeToString())
             return None
 
         async def handle(data: Any, context: Any) -> bytes | None:
@@ -244,20 +283,21 @@ class Listener:
             result: bytes | None = await respond(data, context, call)
             status = "OK"
             return result
-        except asyncio.CancelledError:
-            if call.ending is None or context.done():
+        except asyncio.CancelledError as error:
+            task: Any = asyncio.current_task()
+            if not task.cancelling():  # something that the servicer awaited was cancelled
+                failure = _internal(rpc, call, error)
+            elif call.ending is None or task.uncancel():
                 raise
-            asyncio.current_task().uncancel()  # type: ignore[union-attr]
-            failure = call.ending
+            else:
+                failure = call.ending
             status = failure.code
         except CallError as error:
             failure, status = error, error.code
+        except grpc.aio.InternalError:
+            raise asyncio.CancelledError from None  # the caller went away during a write
         except Exception as error:
-            if context.done() or type(error).__name__ in ("ExecuteBatchError", "InternalError"):
-                return None  # the caller went away in the middle of a write
-            logs.error("call failed", rpc=rpc, request_id=call.request_id, **logs.describe(error))
-            text = f"internal error; quote request ID {call.request_id}"
-            failure, status = CallError("INTERNAL", "INTERNAL", text), "INTERNAL"
+            failure, status = _internal(rpc, call, error), "INTERNAL"
         finally:
             calls = self._open.get(presented)
             if calls is not None:
@@ -273,6 +313,11 @@ class Listener:
         context.set_details(text)
         context.set_trailing_metadata(trailers)
         return None
+
+
+def _internal(rpc: str, call: Call, error: BaseException) -> CallError:
+    logs.error("call failed", rpc=rpc, request_id=call.request_id, **logs.describe(error))
+    return CallError("INTERNAL", "INTERNAL", f"internal error; quote request ID {call.request_id}")
 
 
 _STRANGER = Peer("unknown", "unknown")

@@ -11,6 +11,8 @@ HEARTBEAT = 4.0
 #: A stream that is silent for this many heartbeats is dead.
 SILENT_BEATS = 2.25
 
+SPARE_IDLE_MS = 5000
+
 _COMMON: Options = [
     # A stalled connection is noticed within keepalive_time plus the timeout.
     ("grpc.keepalive_time_ms", 3000),
@@ -39,7 +41,10 @@ def server_options() -> Options:
     ]
 
 
-def channel_options(server_name: str | None, proxy: str | None = None) -> Options:
+def channel_options(
+    server_name: str | None, proxy: str | None = None, *, spare: bool = False
+) -> Options:
+    """A `spare` channel gives up its connection when it has had no call for a while."""
     options: Options = [
         *_COMMON,
         ("grpc.use_local_subchannel_pool", 1),
@@ -51,6 +56,8 @@ def channel_options(server_name: str | None, proxy: str | None = None) -> Option
         ("grpc.dns_min_time_between_resolutions_ms", 2000),
         ("grpc.http_proxy", proxy) if proxy else ("grpc.enable_http_proxy", 0),
     ]
+    if spare:
+        options.append(("grpc.client_idle_timeout_ms", SPARE_IDLE_MS))
     if server_name:
         options.append(("grpc.ssl_target_name_override", server_name))
     return options

@@ -1,12 +1,15 @@
 """A TLS handshake of our own, since gRPC neither shows a server's certificate nor says why a
 connection failed."""
 
+import base64
+import http.client
 import socket
 import ssl
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import unquote, urlsplit
 
 from cryptography import x509
 
@@ -15,6 +18,12 @@ from mcgw.transport.link import Route
 from mcgw.transport.tls import CLIENT_AUTH, SERVER_AUTH, CertificateError, check_fit
 
 _HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
+_CURES = {
+    "mismatch": "set the server name to a DNS name in it",
+    "expired": "its owner must renew it",
+    "not yet valid": "check the clocks",
+    "purpose": "it needs the extended key usage serverAuth",
+}
 
 
 @dataclass(frozen=True)
@@ -34,40 +43,63 @@ def probe(route: Route, address: str, timeout: float = 3.0) -> Probe:
     name = route.server_name or host
     try:
         check_fit(route.credentials.chain[0], CLIENT_AUTH, time.time())
-        plain = socket.create_connection((host, int(port)), timeout)
+        plain = _connect(host, int(port), route.proxy, timeout)
     except CertificateError as error:
         return Probe(f"our side: {error}")
     except OSError as error:
-        return Probe(f"cannot connect to {address}: {error.strerror or 'no answer'}")
+        way = f"{address} through the proxy" if route.proxy else address
+        return Probe(f"cannot connect to {way}: {printable(error.strerror or str(error))}")
+    except (ValueError, http.client.HTTPException) as error:
+        return Probe(f"cannot connect to {address}: {printable(str(error))}")
     leaf = None
     try:
         with plain, _context(route).wrap_socket(plain, server_hostname=name) as secured:
-            leaf = x509.load_der_x509_certificate(secured.getpeercert(binary_form=True) or b"")
-            if why := _revocation(route, leaf):
+            chain = _chain(secured)
+            leaf = chain[0]
+            if why := _revocation(route, chain):
                 return Probe(f"{address}: {why}", leaf, revoked=True)
             # Under TLS 1.3 a server judges our certificate only after the handshake.
             secured.sendall(_HTTP2_PREFACE)
             if secured.recv(1):
                 return Probe("", leaf)
     except ssl.SSLCertVerificationError as error:
-        mismatch = "mismatch" in error.verify_message
-        cure = "set the server name to a DNS name in it" if mismatch else "check the CA file"
         why = printable(error.verify_message.rstrip("."))
+        cure = next((text for sign, text in _CURES.items() if sign in why), "check the CA file")
         return Probe(f"{address} has a certificate that we refuse ({why}): {cure}")
     except TimeoutError:
         return Probe(f"{address} accepts the connection but does not answer", leaf)
-    except OSError as error:
+    except (OSError, ValueError) as error:
         if leaf is None:
             return Probe(f"{address} does not complete a TLS handshake: {printable(str(error))}")
     issuer = printable(route.credentials.chain[-1].issuer.rfc4514_string())
     return Probe(f"{address} refuses our certificate: does it trust our CA, {issuer}?", leaf)
 
 
-def _revocation(route: Route, leaf: x509.Certificate) -> str:
+def _connect(host: str, port: int, proxy: str | None, timeout: float) -> socket.socket:
+    if not proxy:
+        return socket.create_connection((host, port), timeout)
+    url = urlsplit(proxy)
+    headers = {}
+    if url.username:
+        secret = unquote(f"{url.username}:{url.password or ''}").encode()
+        headers["Proxy-Authorization"] = f"Basic {base64.b64encode(secret).decode()}"
+    tunnel = http.client.HTTPConnection(url.hostname or "", url.port, timeout)
+    tunnel.set_tunnel(host, port, headers)
+    tunnel.connect()
+    return tunnel.sock  # type: ignore[no-any-return]
+
+
+def _chain(secured: ssl.SSLSocket) -> list[x509.Certificate]:
+    # Public from Python 3.13 on, in another form; the method beneath is the same since 3.10.
+    chain = secured._sslobj.get_verified_chain()  # type: ignore[attr-defined]
+    return [x509.load_pem_x509_certificate(each.public_bytes().encode()) for each in chain]
+
+
+def _revocation(route: Route, chain: list[x509.Certificate]) -> str:
     try:
-        route.trust.verify([leaf], SERVER_AUTH, time.time())
+        route.trust.verify(chain, SERVER_AUTH, time.time())
     except CertificateError as error:
-        # Anything else is for want of intermediates that the handshake had and we cannot see.
+        # In all else the handshake is the judge, as it is for gRPC.
         return str(error) if error.reason == "CERTIFICATE_REVOKED" else ""
     return ""
 
@@ -75,6 +107,7 @@ def _revocation(route: Route, leaf: x509.Certificate) -> str:
 def _context(route: Route) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.hostname_checks_common_name = False
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # as gRPC does
     context.set_alpn_protocols(["h2"])
     context.load_verify_locations(cadata=route.trust.roots_pem.decode())
     with tempfile.TemporaryDirectory() as private:  # ssl reads keys from files alone

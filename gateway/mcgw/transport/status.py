@@ -13,9 +13,13 @@ _DETAILS = "grpc-status-details-bin"
 Trailers = tuple[tuple[str, str | bytes], ...]
 
 
+def _clip(text: str, size: int) -> str:
+    return text.encode(errors="replace")[:size].decode(errors="ignore")
+
+
 def to_status(error: CallError, request_id: str) -> tuple[grpc.StatusCode, str, Trailers]:
     """Kept small: a status over 8 KB fails at random."""
-    code, text = grpc.StatusCode[error.code], error.message[:700]
+    code, text = grpc.StatusCode[error.code], _clip(error.message, 700)
     status = status_pb2.Status(code=code.value[0], message=text)
     metadata = {"request_id": request_id}
     status.details.add().Pack(
@@ -24,7 +28,7 @@ def to_status(error: CallError, request_id: str) -> tuple[grpc.StatusCode, str, 
     if error.violations:
         bad = error_details_pb2.BadRequest()
         for field, description in error.violations[:3]:
-            bad.field_violations.add(field=field[:120], description=description[:200])
+            bad.field_violations.add(field=_clip(field, 120), description=_clip(description, 200))
         status.details.add().Pack(bad)
     return code, text, ((_DETAILS, status.SerializeToString()), (REQUEST_ID, request_id))
 

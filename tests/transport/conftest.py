@@ -1,0 +1,23 @@
+import logging
+
+import pytest
+
+from mcgw.transport import logs
+from tests.support.peers import Net
+
+
+@pytest.fixture
+async def net(tmp_path, caplog):
+    """Fails the test if gRPC or asyncio had anything to complain of."""
+    logs._last_said.clear()
+    async with Net(tmp_path) as made:
+        yield made
+    records = [*caplog.get_records("call"), *caplog.records]
+    complaints = [r for r in records if r.name != "mcgw" and r.levelno >= logging.ERROR]
+    assert not complaints
+
+
+@pytest.fixture
+def logged(caplog):
+    """The fields of each logged event of one name."""
+    return lambda event: [r.fields for r in caplog.records if r.getMessage() == event]
