@@ -92,7 +92,6 @@ def _scrub(message: Any) -> None:
     for field, value in message.ListFields():
         if field.name not in crosses:
             message.ClearField(field.name)
-        elif field.name != "reports" and (inner := field.message_type):
-            if inner.file.package == "mcgw.v1":
-                for each in value if field.is_repeated else (value,):
-                    _scrub(each)
+        elif field.name != "reports" and (inner := field.message_type) and inner.name in _CROSSES:
+            for each in value if field.is_repeated else (value,):
+                _scrub(each)

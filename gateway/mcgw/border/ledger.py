@@ -9,15 +9,11 @@ from mcgw import v1
 from mcgw.border.judge import Verdict
 from mcgw.border.roster import Entry
 from mcgw.border.station import Recent, Station
-from mcgw.model.flows import Flow
+from mcgw.model.flows import KINDS, Flow
 from mcgw.transport import logs
 from mcgw.transport.listener import Call
 
-_KINDS = {
-    v1.TARGET_KIND_USER: "user",
-    v1.TARGET_KIND_FUNCTIONAL_ALIAS: "functional_alias",
-    v1.TARGET_KIND_GROUP: "group",
-}
+_KINDS = {kind: word for word, kind in KINDS.items()}
 _RESULTS = {number: name.removeprefix("RESULT_").lower() for name, number in v1.Result.items()}
 
 
@@ -47,6 +43,8 @@ class Ledger:
             self._who["requester_alias"] = requester.functional_alias
         if operator:
             self._who["operator"] = operator
+        #: Why the whole call was refused, if it was.
+        self.reason = ""
         #: The latest result of each target since the last tally, by the caller's ID.
         self._results: dict[str, str] = {}
         self._unknown: set[str] = set()
@@ -118,6 +116,6 @@ class Ledger:
             record = {**self._who, "targets": targets, "ended": final}
             if self._dropped:
                 record["dropped"], self._dropped = self._dropped, {}
-            if final and self._call.ending:
-                record["reason"] = self._call.ending.reason
+            if final and (reason := self._call.ending.reason if self._call.ending else self.reason):
+                record["reason"] = reason
             self._station.audit.write("result", record)

@@ -25,6 +25,8 @@ class IdMap:
             raise ValueError(f"{min(both)} is under both domains and pseudonyms: keep one")
         self.outward, self._inward = outward, inward
         self._domains = {**domains, **hidden_domains}
+        #: The internal domains in which every ID has an external form.
+        self.whole_domains = frozenset(self._domains)
         self._hidden = frozenset(hidden_domains)
         self._pseudonyms = pseudonyms
         self._internal_domains: dict[str, str] = {}

@@ -165,5 +165,5 @@ class _Collector:
 def registry_of(station: Station) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Collector(station))  # type: ignore[arg-type]
+    registry.register(_Collector(station))
     return registry

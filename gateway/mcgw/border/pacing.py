@@ -5,6 +5,7 @@ radio. Until the interval has passed, every call gets that one or nothing. Histo
 fixed slots, of which only the oldest report crosses, whatever window is asked for.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 from mcgw import v1
@@ -42,6 +43,8 @@ class Pacer:
         self._pins = pins
         self._sent: dict[Key, int] = {}
         self._held: dict[Key, tuple[float, bytes]] = {}
+        #: Each user's keys that are or were held.
+        self._keys: defaultdict[str, set[Key]] = defaultdict(set)
         #: When a held report is next due, in Unix seconds.
         self.due = float("inf")
 
@@ -60,6 +63,7 @@ class Pacer:
         elif measured > pin.measured:
             # If it proves to be the radio's last, it must still arrive.
             self._held[key] = (pin.lapses, report.SerializeToString())
+            self._keys[key[2]].add(key)
             self.due = min(self.due, pin.lapses)
         if self._sent.get(key, pin.measured - 1) >= pin.measured:
             return False
@@ -73,8 +77,8 @@ class Pacer:
 
     def forget(self, user: str) -> None:
         """Drop what is held of a user, so that nothing older follows what the caller was told."""
-        for key in [key for key in self._held if key[2] == user]:
-            del self._held[key]
+        for key in self._keys.pop(user, ()):
+            self._held.pop(key, None)
 
     def release(self, now: float) -> list[v1.Report]:
         """The held reports that are due, to be judged again."""

@@ -7,7 +7,7 @@ from typing import Any
 from mcgw import v1
 from mcgw.border import crossing
 from mcgw.border.disclosure import Discloser, Remarks
-from mcgw.border.judge import FOREIGN_SUBSCRIBER, SUSPENDED, Judge
+from mcgw.border.judge import FOREIGN_REQUESTER, FOREIGN_SUBSCRIBER, SUSPENDED, Judge
 from mcgw.border.ledger import Ledger
 from mcgw.border.pacing import Pacer, Pins
 from mcgw.border.roster import Entry, Roster
@@ -49,6 +49,8 @@ class Passage:
         #: Outcomes that no answer carries, to go with the next message.
         self.news: list[v1.Outcome] = []
         self._partner = partner
+        #: Why reports were lost on the way, if any were.
+        self._losses: set[int] = set()
         self._action = flows.action_of(flow, request)
         self.roster = Roster(self._judge(), targets, self.ledger.decided)
         self.pacer = Pacer(Pins() if operator else station.pins)
@@ -72,8 +74,11 @@ class Passage:
         bar = SUSPENDED if partner is None or self.name in station.suspended else ""
         if self.flow is flows.CANCEL_SUBSCRIPTION and self._subscriber() is None:
             bar = bar or FOREIGN_SUBSCRIBER
-        requester = self.request.requester.user
-        return Judge(station.state, self.inbound, self._partner, requester, self._action, now, bar)
+        requester, state = self.request.requester, station.state
+        domains = self._partner.settings.domains if self.inbound else state.config.domains
+        if requester.functional_alias and domain_of(requester.functional_alias) not in domains:
+            bar = FOREIGN_REQUESTER
+        return Judge(state, self.inbound, self._partner, requester.user, self._action, now, bar)
 
     def judge_again(self) -> None:
         """Follow a reload, a suspension or a window. Cheap when there has been none."""
@@ -120,6 +125,8 @@ class Passage:
             )
             if self.station.audit.error:  # recording a new member may just have failed
                 self._keep_emergencies(response, remarks)
+            if remarks.lost:
+                self._losses.update(reason for _, reason in remarks.lost)
             self.ledger.disclosed(len(response.reports), remarks.dropped)
         given = flows.outcomes_of(response)
         subscribing = self.flow is flows.SUBSCRIBE
@@ -147,7 +154,8 @@ class Passage:
 
     def _map_outcomes(self, given: Iterable[v1.Outcome], remarks: Remarks) -> list[v1.Outcome]:
         roster, subscribing = self.roster, self.flow is flows.SUBSCRIBE
-        outcomes, ended, told = [], {}, set()
+        outcomes, told = [], set()
+        ended: dict[Target, None] = {}
         for each in given:
             key, via = (each.kind or USER, _canonical(each.target)), self._via(each)
             entry = roster.member(key[1], via) if via and key[1] else roster.living.get(key)
@@ -207,6 +215,10 @@ class Passage:
             return result
         if self.flow is flows.SUBSCRIBE:
             return v1.RESULT_WITHHELD if result == v1.RESULT_OK and entry.withheld else result
+        if self._losses and self.flow.action == "history" and result in _TELLING:
+            # A history has no gap notices, so an incomplete one must not end well.
+            unaudited = v1.GAP_REASON_AUDIT_UNAVAILABLE in self._losses
+            return v1.RESULT_UNAVAILABLE if unaudited else v1.RESULT_FAILED
         if self.flow is flows.REQUEST_LOCATION and not entry.crossed and result in _TELLING:
             if entry.conditional or (entry.withheld and result == v1.RESULT_OK):
                 return v1.RESULT_WITHHELD

@@ -4,10 +4,12 @@ import secrets
 import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
+from functools import partial
 from typing import Any
 
 from mcgw import v1
 from mcgw.border import configuring, crossing, history
+from mcgw.border.config import BorderRule
 from mcgw.border.limits import Allowance
 from mcgw.border.passage import Passage
 from mcgw.border.sealing import TokenSeal
@@ -121,10 +123,8 @@ class Border:
                 name = getattr(request.requester, field)
                 if name and domain_of(name) not in domains:
                     text = f"requester.{field} is not in a domain of your system"
-                    passage.call.ending = CallError(
-                        "PERMISSION_DENIED", "REQUESTER_NOT_YOURS", text
-                    )
-                    raise CallError("PERMISSION_DENIED", "REQUESTER_NOT_YOURS", text)
+                    passage.ledger.reason = "REQUESTER_NOT_YOURS"
+                    raise CallError("PERMISSION_DENIED", passage.ledger.reason, text)
 
     def _subscribe(
         self, request: v1.SubscribeRequest, passages: list[Passage], unrouted: list[Target]
@@ -162,7 +162,7 @@ class Border:
             yield flows.add_outcomes(flow.response(), passage.in_order(passage.refusals()))
             return
         if flow.lasting:
-            passage.on_change = lambda: _end_if_denied(passage)
+            passage.on_change = partial(_end_if_changed, passage, _rules_of(passage))
         request, screened = passage.onward(), False
         inbound = passage.inbound
         narrowed = inbound and flow.action == "history"
@@ -212,11 +212,13 @@ def _keep_body_only_with_success(response: Any) -> None:
                 response.ClearField(field.name)
 
 
-def _end_if_denied(passage: Passage) -> None:
+def _rules_of(passage: Passage) -> list[BorderRule]:
+    return [grant.rule for e in passage.roster.living.values() for grant in e.verdict.grants]
+
+
+def _end_if_changed(passage: Passage, before: list[BorderRule]) -> None:
     """A history transfer may be waiting on its pace. Under new terms it must be asked for anew."""
-    before = [grant.rule for e in passage.roster.living.values() for grant in e.verdict.grants]
     passage.judge_again()
-    after = [grant.rule for e in passage.roster.living.values() for grant in e.verdict.grants]
-    if after != before:
+    if _rules_of(passage) != before:
         text = "the policy has changed, and no longer allows this transfer as it was"
         passage.call.end(CallError("PERMISSION_DENIED", "POLICY_CHANGED", text))

@@ -195,8 +195,8 @@ def _build_map(
     domains = _canonical_keys(partner.mapping.domains, canonical_domain, "domains")
     hidden = _canonical_keys(partner.mapping.pseudonyms, canonical_domain, "pseudonyms")
     outward: Mapping[str, str] = pairs
-    inward: Mapping[str, str]
-    inward = reverse = {}
+    reverse: dict[str, str] = {}
+    inward: Mapping[str, str] = reverse
     for internal, external in pairs.items():
         other = reverse.setdefault(external, internal)
         if table:

@@ -57,6 +57,10 @@ def print_json(value: Any) -> None:
     click.echo(json.dumps(as_dict(value) if isinstance(value, Message) else value, indent=2))
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Aligned columns of plain text, whatever the cells hold."""
     cells = [list(header), *([printable(str(cell), 2000) for cell in row] for row in rows)]

@@ -10,6 +10,9 @@ from mcgw import v1
 
 USER, ALIAS, GROUP = v1.TARGET_KIND_USER, v1.TARGET_KIND_FUNCTIONAL_ALIAS, v1.TARGET_KIND_GROUP
 
+#: As files write them.
+KINDS = {"user": USER, "functional_alias": ALIAS, "group": GROUP}
+
 Kind: TypeAlias = v1.TargetKind.ValueType
 ResultCode: TypeAlias = v1.Result.ValueType
 #: A kind and a canonical ID.

@@ -11,7 +11,7 @@ from typing import Annotated, Generic, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
-from mcgw.model.flows import ALIAS, GROUP, USER, Target
+from mcgw.model.flows import KINDS, Target
 from mcgw.model.ids import canonical_pattern
 from mcgw.model.settings import OneOrMany, Section, Time
 
@@ -23,8 +23,6 @@ Action = Literal[
 #: In `requesters`: an MC service server that asks for no user.
 SERVER = "server"
 DEFAULT_DENY = "(default deny)"
-
-_KINDS = {"user": USER, "functional_alias": ALIAS, "group": GROUP}
 
 
 def matches(pattern: str, text: str) -> bool:
@@ -78,7 +76,7 @@ class Rule(Section):
 
     @cached_property
     def target_kinds(self) -> frozenset[int]:
-        return frozenset(_KINDS[kind] for kind in self.kinds)
+        return frozenset(KINDS[kind] for kind in self.kinds)
 
     def in_force(self, now: float) -> bool:
         return (self.not_before is None or self.not_before <= now) and (

@@ -116,7 +116,7 @@ class RequestLocationResponse(_message.Message):
 
     @_builtins.property
     def requester(self) -> _identity_pb2.Requester:
-        """The requester, as in the request (10.9.2.2-4 note 2)."""
+        """The requester, as in the request (10.9.2.2-4 note 2). In every message."""
 
     def __init__(
         self,
@@ -150,7 +150,8 @@ class SubscribeRequest(_message.Message):
     """Names the lease among this requester's: 1 to 64 letters, digits, "-" or "_".
     Empty: the server chooses. The ID of a living lease attaches to it, for
     those of `targets` that it holds; the others get RESULT_CANCELLED if they
-    were cancelled, else RESULT_NOT_SUBSCRIBED. Extension.
+    were cancelled, else RESULT_NOT_SUBSCRIBED. An earlier stream on that lease
+    may be ended, or left open. Extension.
     """
     resume_token: _builtins.bytes
     """The last token received, to go on exactly after the message that bore it.
@@ -171,9 +172,9 @@ class SubscribeRequest(_message.Message):
 
     @_builtins.property
     def interval(self) -> _duration_pb2.Duration:
-        """Time between consecutive notifications for each radio: the newest report is
-        sent when the time is up. Absent or zero: every report, at once. Emergency
-        reports ignore it.
+        """Time between consecutive notifications for each radio: the first report is
+        sent at once, and then the newest when the time is up. Absent or zero: every
+        report, at once. Emergency reports ignore it.
         """
 
     @_builtins.property
@@ -221,7 +222,9 @@ class SubscribeResponse(_message.Message):
     """The lease's ID. First message only."""
     resume_token: _builtins.bytes
     """Opaque. Covers exactly what this and the earlier messages held, so that
-    resuming neither loses nor repeats a report. Empty: keep the last one.
+    resuming neither loses nor repeats a report. Empty: keep the last one. A
+    server that cannot replay sends any constant, and answers a resumption with
+    GAP_REASON_REPLAY_WINDOW.
     """
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.Report]:
@@ -244,7 +247,8 @@ class SubscribeResponse(_message.Message):
     @_builtins.property
     def expire_time(self) -> _timestamp_pb2.Timestamp:
         """When the lease would lapse if the stream were lost now. In the first message
-        that a lease stands behind; the earliest, if there are several.
+        that a lease stands behind, which need not be the stream's first; the
+        earliest, if there are several.
         """
 
     @_builtins.property
@@ -326,8 +330,8 @@ class CancelSubscriptionRequest(_message.Message):
     SUBSCRIBER_SYSTEM_FIELD_NUMBER: _builtins.int
     subscriber: _builtins.str
     """The user whose subscription is meant, in the requester's system or the
-    targets' (10.9.2.8-3 note 2). Empty: the requester's own. Cancelling
-    another's is a right of its own.
+    targets' (10.9.2.8-3 note 2). With this and `subscriber_system` both empty,
+    the requester's own. Cancelling another's is a right of its own.
     """
     subscription_id: _builtins.str
     """Only this lease. Empty: all of the subscriber's. Extension."""

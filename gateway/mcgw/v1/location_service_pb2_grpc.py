@@ -36,6 +36,10 @@ class LocationServiceStub:
     x-request-id does. Durations are never negative. A message holds whatever is
     waiting, up to about 1 MB, and never waits for more. Reports keep their order
     for each user, not across users. Apply a message's outcomes before its reports.
+
+    A server allows HTTP/2 pings every 2 s, with or without calls. It answers
+    UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
+    RESULT_UNSUPPORTED for each target.
     """
 
     def __init__(self, channel):
@@ -102,6 +106,10 @@ class LocationServiceServicer:
     x-request-id does. Durations are never negative. A message holds whatever is
     waiting, up to about 1 MB, and never waits for more. Reports keep their order
     for each user, not across users. Apply a message's outcomes before its reports.
+
+    A server allows HTTP/2 pings every 2 s, with or without calls. It answers
+    UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
+    RESULT_UNSUPPORTED for each target.
     """
 
     def RequestLocation(self, request, context):
@@ -129,6 +137,7 @@ class LocationServiceServicer:
     def CancelSubscription(self, request, context):
         """Ends subscriptions to some targets (10.9.2.8, .9). An attached stream gets
         RESULT_CANCELLED for each, and after that no report that it alone yielded.
+        A lease with no stream attached is cancelled just the same.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -248,6 +257,10 @@ class LocationService:
     x-request-id does. Durations are never negative. A message holds whatever is
     waiting, up to about 1 MB, and never waits for more. Reports keep their order
     for each user, not across users. Apply a message's outcomes before its reports.
+
+    A server allows HTTP/2 pings every 2 s, with or without calls. It answers
+    UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
+    RESULT_UNSUPPORTED for each target.
     """
 
     @staticmethod

@@ -37,6 +37,10 @@ class LocationServiceStub:
     x-request-id does. Durations are never negative. A message holds whatever is
     waiting, up to about 1 MB, and never waits for more. Reports keep their order
     for each user, not across users. Apply a message's outcomes before its reports.
+
+    A server allows HTTP/2 pings every 2 s, with or without calls. It answers
+    UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
+    RESULT_UNSUPPORTED for each target.
     """
 
     @_typing.overload
@@ -60,6 +64,7 @@ class LocationServiceStub:
     CancelSubscription: _grpc.UnaryUnaryMultiCallable[_location_service_pb2.CancelSubscriptionRequest, _location_service_pb2.CancelSubscriptionResponse]
     """Ends subscriptions to some targets (10.9.2.8, .9). An attached stream gets
     RESULT_CANCELLED for each, and after that no report that it alone yielded.
+    A lease with no stream attached is cancelled just the same.
     """
     ConfigureTemporarily: _grpc.UnaryUnaryMultiCallable[_location_service_pb2.ConfigureTemporarilyRequest, _location_service_pb2.ConfigureTemporarilyResponse]
     """Changes for a while how a user's radios report (10.9.2.17, .18)."""
@@ -96,6 +101,10 @@ class LocationServiceAsyncStub(LocationServiceStub):
     x-request-id does. Durations are never negative. A message holds whatever is
     waiting, up to about 1 MB, and never waits for more. Reports keep their order
     for each user, not across users. Apply a message's outcomes before its reports.
+
+    A server allows HTTP/2 pings every 2 s, with or without calls. It answers
+    UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
+    RESULT_UNSUPPORTED for each target.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -116,6 +125,7 @@ class LocationServiceAsyncStub(LocationServiceStub):
     CancelSubscription: _aio.UnaryUnaryMultiCallable[_location_service_pb2.CancelSubscriptionRequest, _location_service_pb2.CancelSubscriptionResponse]  # type: ignore[assignment]
     """Ends subscriptions to some targets (10.9.2.8, .9). An attached stream gets
     RESULT_CANCELLED for each, and after that no report that it alone yielded.
+    A lease with no stream attached is cancelled just the same.
     """
     ConfigureTemporarily: _aio.UnaryUnaryMultiCallable[_location_service_pb2.ConfigureTemporarilyRequest, _location_service_pb2.ConfigureTemporarilyResponse]  # type: ignore[assignment]
     """Changes for a while how a user's radios report (10.9.2.17, .18)."""
@@ -151,6 +161,10 @@ class LocationServiceServicer(metaclass=_abc_1.ABCMeta):
     x-request-id does. Durations are never negative. A message holds whatever is
     waiting, up to about 1 MB, and never waits for more. Reports keep their order
     for each user, not across users. Apply a message's outcomes before its reports.
+
+    A server allows HTTP/2 pings every 2 s, with or without calls. It answers
+    UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
+    RESULT_UNSUPPORTED for each target.
     """
 
     @_abc_1.abstractmethod
@@ -187,6 +201,7 @@ class LocationServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_location_service_pb2.CancelSubscriptionResponse, _abc.Awaitable[_location_service_pb2.CancelSubscriptionResponse]]:
         """Ends subscriptions to some targets (10.9.2.8, .9). An attached stream gets
         RESULT_CANCELLED for each, and after that no report that it alone yielded.
+        A lease with no stream attached is cancelled just the same.
         """
 
     @_abc_1.abstractmethod

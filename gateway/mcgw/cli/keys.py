@@ -1,0 +1,55 @@
+"""mcgw keys"""
+
+from pathlib import Path
+
+import click
+
+from mcgw.border.keys import Keys
+from mcgw.cli.common import PATH, counted, json_option, print_json
+from mcgw.model.errors import McgwError
+
+_file_argument = click.argument("file", type=PATH, default="keys.json")
+
+
+@click.group()
+def command() -> None:
+    """The gateway's keys: for pseudonyms, resume tokens and the audit log.
+
+    All replicas of a gateway share one file. Keep a copy of it.
+    """
+
+
+@command.command()
+@_file_argument
+@json_option
+def create(file: Path, as_json: bool) -> None:
+    """Write a new key file. FILE is keys.json by default."""
+    if file.exists():
+        raise McgwError(f"{file} exists, and the audit log and the pseudonyms depend on it")
+    _save(Keys.generate(), file, as_json, f"wrote {file}")
+
+
+@command.command()
+@_file_argument
+@click.option(
+    "--keep",
+    type=click.IntRange(min=0),
+    default=1,
+    show_default=True,
+    help="How many old keys still accept their pseudonyms.",
+)
+@json_option
+def rotate(file: Path, keep: int, as_json: bool) -> None:
+    """Give every user a new pseudonym. FILE is keys.json by default."""
+    keys = Keys.load(file).rotated(keep)
+    old = counted(len(keys.pseudonyms) - 1, "old one")
+    text = f"{file} has a new pseudonym key and {old}: copy it to each replica, and reload"
+    _save(keys, file, as_json, text)
+
+
+def _save(keys: Keys, file: Path, as_json: bool, text: str) -> None:
+    keys.save(file)
+    if as_json:
+        print_json({"file": str(file), "pseudonym_keys": len(keys.pseudonyms)})
+    else:
+        click.echo(text)
