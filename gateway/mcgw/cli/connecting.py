@@ -4,16 +4,18 @@ import asyncio
 import functools
 from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 from pydantic import ValidationError
 
 from mcgw.cli.common import ADDRESS, ID, PATH
-from mcgw.client import Client
+from mcgw.client import Client, McgwError
 from mcgw.client.settings import load_settings
 from mcgw.model.errors import printable
 from mcgw.transport import process
+
+T = TypeVar("T")
 
 _DEFAULT = Path("client.toml")
 _NEEDED = {"addresses": "--server", "cert": "--cert", "key": "--key", "ca": "--ca"}
@@ -81,13 +83,25 @@ def usage_error(
     return click.UsageError(printable(": ".join([*keys, cause])))
 
 
-async def until_stopped(work: Coroutine[Any, Any, None], limit: float | None = None) -> bool:
-    """Whether the work ended by itself, before Ctrl-C, SIGTERM or `limit` seconds."""
+async def until_stopped(work: Coroutine[Any, Any, T]) -> T | None:
+    """The work's result. Ctrl-C or SIGTERM cancels it, and gives None."""
     stop = asyncio.create_task(process.stop_signal().wait())
     task = asyncio.create_task(work)
-    await asyncio.wait([stop, task], timeout=limit, return_when=asyncio.FIRST_COMPLETED)
-    ended = task.done()
+    await asyncio.wait([stop, task], return_when=asyncio.FIRST_COMPLETED)
     await process.cancel(stop, task)
-    if not task.cancelled():
-        task.result()
-    return ended
+    return None if task.cancelled() else task.result()
+
+
+def finish(client: Client, work: Coroutine[Any, Any, T]) -> T:
+    """Runs work that ends by itself, and closes the client."""
+
+    async def boxed() -> list[T]:
+        return [await work]
+
+    async def main() -> T:
+        async with client:
+            if done := await until_stopped(boxed()):
+                return done[0]
+        raise McgwError("stopped before the answer was complete")
+
+    return process.run(main())

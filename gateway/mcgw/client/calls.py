@@ -7,7 +7,7 @@ import secrets
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing
 from pathlib import Path
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 from google.protobuf.duration_pb2 import Duration
 from pydantic import ValidationError
@@ -79,7 +79,7 @@ class Client:
             cause = fault["msg"].removeprefix("Value error, ")
             raise FieldError(str(fault["loc"][0]), cause) from None
         self._connection = Connection(settings)
-        self._requester = v1.Requester(user=settings.requester)
+        self._requester = v1.Requester(user=settings.requester or "")
         self._timeout = timeout
 
     @classmethod
@@ -174,8 +174,7 @@ class Client:
             subscriber_system=subscriber_system,
             subscription_id=subscription_id,
         )
-        answer: v1.CancelSubscriptionResponse = await self._ask(flows.CANCEL_SUBSCRIPTION, request)
-        return answer
+        return await self._ask(flows.CANCEL_SUBSCRIPTION, request, v1.CancelSubscriptionResponse)
 
     async def configure(
         self,
@@ -194,9 +193,9 @@ class Client:
             ue_label=ue_label,
             functional_alias=alias,
         )
-        answer: v1.ConfigureTemporarilyResponse
-        answer = await self._ask(flows.CONFIGURE_TEMPORARILY, request)
-        return answer
+        return await self._ask(
+            flows.CONFIGURE_TEMPORARILY, request, v1.ConfigureTemporarilyResponse
+        )
 
     async def trigger(
         self,
@@ -229,8 +228,7 @@ class Client:
     async def history_status(self, user: str) -> v1.GetHistoryStatusResponse:
         """What history there is of a user (10.9.2.11)."""
         request = v1.GetHistoryStatusRequest(user=user)
-        answer: v1.GetHistoryStatusResponse = await self._ask(flows.GET_HISTORY_STATUS, request)
-        return answer
+        return await self._ask(flows.GET_HISTORY_STATUS, request, v1.GetHistoryStatusResponse)
 
     def history(
         self, user: str, filter: v1.HistoryFilter | None = None, *, pace: float = 0
@@ -244,8 +242,7 @@ class Client:
     ) -> v1.CancelHistoryResponse:
         """Stop one's own running transfers of a user's history (10.9.2.15)."""
         request = v1.CancelHistoryRequest(user=user, type=type)
-        answer: v1.CancelHistoryResponse = await self._ask(flows.CANCEL_HISTORY, request)
-        return answer
+        return await self._ask(flows.CANCEL_HISTORY, request, v1.CancelHistoryResponse)
 
     async def restrict(
         self, users: Ids = (), *, aliases: Ids = (), lift: bool = False
@@ -257,9 +254,9 @@ class Client:
             users=_listed(users),
             functional_aliases=_listed(aliases),
         )
-        answer: v1.RestrictDisseminationResponse
-        answer = await self._ask(flows.RESTRICT_DISSEMINATION, request)
-        return answer
+        return await self._ask(
+            flows.RESTRICT_DISSEMINATION, request, v1.RestrictDisseminationResponse
+        )
 
     async def update_directory(self, changes: Iterable[v1.DirectoryChange]) -> None:
         """Apply 1 to 10,000 changes, all or none. For an MC service server."""
@@ -301,8 +298,9 @@ class Client:
         check_request(request)
         return request
 
-    async def _ask(self, flow: flows.Flow, request: Any) -> Any:
-        return await self._connection.call(flow, self._sign(request), self._timeout)
+    async def _ask(self, flow: flows.Flow, request: Any, answer: type[R]) -> R:
+        """`answer` is the flow's response type, for the type checker."""
+        return cast(R, await self._connection.call(flow, self._sign(request), self._timeout))
 
 
 def _listed(ids: Ids) -> list[str]:

@@ -7,13 +7,14 @@ yet, for the minimum interval, for want of a fix or of a network, is held back a
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 from mcgw import v1
 from mcgw.client.criteria import EMERGENCY_EVENTS, UNCONFIGURED, Criteria
 from mcgw.model.geometry import distance_metres
 from mcgw.model.locations import MAX_LIST, has_element, keep_elements
 
-Event = v1.TriggerEvent.ValueType
+Event: TypeAlias = v1.TriggerEvent.ValueType
 
 _PERIODIC = v1.TRIGGER_EVENT_PERIODIC
 _ARRIVALS = (v1.TRIGGER_EVENT_REGISTRATION, v1.TRIGGER_EVENT_CONFIGURATION_RECEIVED)

@@ -104,7 +104,8 @@ class Simulator:
             spells = [
                 group.create_task(self._repeat(team, spell))
                 for team in self._teams
-                for spell in (*team.entry.emergency, *team.entry.off_network)
+                for kind in (team.entry.off_network, team.entry.emergency)
+                for spell in kind
             ]
             await asyncio.wait([group.create_task(self._travel(team)) for team in self._teams])
             for task in spells:
