@@ -34,15 +34,17 @@ class System:
     """What the console asks of an LMS and of a gateway."""
 
     def __init__(self):
-        self.users = [ANN]
+        self.users, self.page_size = [ANN], 2
         self.refusal = None
         #: The open subscriptions, and every one that was made or cancelled.
         self.streams, self.subscribed, self.cancelled = {}, [], []
+        #: Each ViewAsPartner call, and what the open one is to send.
+        self.looks, self.view = [], asyncio.Queue()
 
-    def publish(self, told):
+    def publish(self, *reports):
         for queue, request in self.streams.items():
-            if told.user in request.targets.users:
-                queue.put_nowait(v1.SubscribeResponse(reports=[told]))
+            users = set(request.targets.users)
+            queue.put_nowait(v1.SubscribeResponse(reports=[r for r in reports if r.user in users]))
 
     @property
     def followed(self):
@@ -50,8 +52,9 @@ class System:
 
     async def ListUsers(self, request, call):
         start = int(request.page_token or 0)
-        page = [v1.DirectoryEntry(user=user) for user in self.users[start : start + 2]]
-        more = str(start + 2) if start + 2 < len(self.users) else ""
+        end = start + self.page_size
+        page = [v1.DirectoryEntry(user=user) for user in self.users[start:end]]
+        more = str(end) if end < len(self.users) else ""
         return v1.ListUsersResponse(users=page, next_page_token=more)
 
     async def Subscribe(self, request, call):
@@ -73,6 +76,11 @@ class System:
 
     async def GetStatus(self, request, call):
         return v1.GetStatusResponse(system="fire")
+
+    async def ViewAsPartner(self, request, call):
+        self.looks.append(request)
+        while True:
+            yield await self.view.get()
 
     async def Explain(self, request, call):
         raise CallError("PERMISSION_DENIED", "WRONG_ROLE", "this needs an operator")
@@ -129,14 +137,14 @@ class Tab:
 
 class Feed:
     def __init__(self, socket):
-        self.socket, self.frame, self.users = socket, {}, {}
+        self.socket, self.frame, self.users, self.reply = socket, {}, {}, ""
 
     async def until(self, condition):
         """Read frames until `condition()` holds. `frame` has the last value of each key."""
         async with asyncio.timeout(60):
             while not (self.frame and condition()):
                 self.frame |= await self.socket.receive_json()
-                await self.socket.send_str("next")
+                await self.socket.send_str(self.reply)
                 if picture := self.frame.pop("picture", None):
                     kept = {} if picture["reset"] else self.users
                     self.users = kept | {user["id"]: user for user in picture["users"]}

@@ -69,6 +69,31 @@ async def test_a_refused_subscription_is_said_and_tried_again(rig):
         await live.until(lambda: live.state(ANN) == "ok" and not live.frame["lms_problem"])
 
 
+async def test_the_partners_picture_holds_only_what_the_gateway_gives_under_the_present_terms(rig):
+    system, engine = rig.system, "sip:engine@fire.example"
+
+    def decide(allowed):
+        verdicts = [v1.Verdict(internal_id=ANN, external_id=engine, allowed=allowed)]
+        system.view.put_nowait(v1.ViewAsPartnerResponse(explanation={"verdicts": verdicts}))
+
+    async with rig.console() as link, Tab(link) as tab:
+        view = await tab.feed("view", partner="rail", requester="SIP:control@Rail.example")
+        view.reply = engine
+        decide(True)
+        system.view.put_nowait(v1.ViewAsPartnerResponse(seen={"reports": [report(engine, 45)]}))
+        await view.until(lambda: "report" in view.frame)
+        assert list(view.users) == [engine]
+        assert view.frame["report"]["locations"][0]["point"]["latitude"] == 45
+        decide(False)
+        await view.until(lambda: not view.frame["explanation"]["verdicts"][0]["allowed"])
+        assert view.users == {}
+        system.users.append(BOB)
+        await view.until(lambda: len(system.looks) == 2)
+    assert [(each.requester, each.users) for each in system.looks] == [
+        ("sip:control@rail.example", users) for users in ([ANN], [ANN, BOB])
+    ]
+
+
 async def test_a_bad_form_names_its_field(rig):
     async with rig.console() as link, Tab(link) as tab:
         for field, form in {

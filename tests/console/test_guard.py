@@ -66,7 +66,7 @@ async def test_feeds_are_limited_and_a_stalled_one_makes_room(rig, monkeypatch):
         with pytest.raises(aiohttp.WSServerHandshakeError, match="503"):
             await tab.feed()
         monkeypatch.setattr(web, "STALL_SECONDS", 0.05)
-        await first.socket.send_str("next")
+        await first.socket.send_str("")
 
         async def admitted():
             return await status_of(tab, "/api/live", tab.bearer) != 503

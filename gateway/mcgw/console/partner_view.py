@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 
 import grpc
+from google.protobuf.json_format import MessageToDict
 
 from mcgw import v1
 from mcgw.console import upstream
@@ -15,7 +16,7 @@ from mcgw.transport import process
 from mcgw.transport.link import Link
 from mcgw.transport.status import from_status
 
-_RETRY_SECONDS = 2.0
+_RETRY_SECONDS, _WATCH_SECONDS = 2.0, 0.2
 _TRANSIENT = {"UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED"}
 
 
@@ -28,12 +29,17 @@ class PartnerView:
         self._version = 0
         self._explanation: Json | None = None
         self._problem = ""
+        #: Each user's last report, serialized, since a parsed one keeps its whole batch in memory.
+        self._reports: dict[str, bytes] = {}
 
-    def next_frame(self) -> Json:
-        """What has changed since the last frame."""
+    def next_frame(self, chosen: str) -> Json:
+        """What has changed since the last frame, and every field of one user's last report."""
         frame = {"picture": self._picture.changes(self._version), "problem": self._problem}
         if self._explanation:
             frame["explanation"] = self._explanation
+        if data := self._reports.get(chosen):
+            report = v1.Report.FromString(data)
+            frame["report"] = MessageToDict(report, preserving_proto_field_name=True)
         self._version, self._explanation = self._picture.version, None
         return frame
 
@@ -42,7 +48,7 @@ class PartnerView:
         while True:
             if not self._roster:
                 self._problem = "the LMS has not listed any user yet"
-                await asyncio.sleep(_RETRY_SECONDS)
+                await asyncio.sleep(_WATCH_SECONDS)
                 continue
             try:
                 await self._until_roster_grows()
@@ -59,7 +65,7 @@ class PartnerView:
             while len(self._roster) == len(self._request.users):
                 if reader.done():
                     reader.result()
-                await asyncio.sleep(0.2)
+                await asyncio.sleep(_WATCH_SECONDS)
         finally:
             await process.cancel(reader)
 
@@ -72,6 +78,8 @@ class PartnerView:
                     # What was seen under other terms or other IDs is no longer what they get.
                     self._explanation = describe_explanation(message.explanation)
                     self._picture, self._version, self._problem = Picture(), 0, ""
+                    self._reports.clear()
+                self._reports |= {r.user: r.SerializeToString() for r in message.seen.reports}
                 self._picture.apply(message.seen, own=True, now=time.time())
         except grpc.aio.AioRpcError as error:
             raise from_status(error) from None

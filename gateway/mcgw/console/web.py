@@ -130,7 +130,7 @@ class Site:
     async def _live(self, request: web.Request) -> web.StreamResponse:
         units, status, version = self._units, self._status, 0
 
-        def next_frame() -> Json:
+        def next_frame(_: str) -> Json:
             nonlocal version
             changes, version = units.picture.changes(version), units.picture.version
             return {
@@ -151,23 +151,26 @@ class Site:
         except CallError as error:
             # A page cannot read the body of a refused WebSocket.
             refusal = {"problem": error.message}
-            return await self._feed(request, lambda: refusal)
+            return await self._feed(request, lambda _: refusal)
         view = PartnerView(self._gateway, partner, requester, self._units.roster)
         return await self._feed(request, view.next_frame, view.run)
 
     async def _feed(
         self,
         request: web.Request,
-        next_frame: Callable[[], Json],
+        next_frame: Callable[[str], Json],
         source: Callable[[], Coroutine[Any, Any, None]] | None = None,
     ) -> web.StreamResponse:
-        """Send a frame, and make the next only once the tab has answered: nothing queues."""
+        """Send a frame, and make the next only once the tab has replied: nothing queues.
+
+        `next_frame` is given the text of the reply.
+        """
         if self._feeds >= MAX_FEEDS:
             raise web.HTTPServiceUnavailable(text="Too many tabs are open.")
         socket = web.WebSocketResponse(
             protocols=[guard.SUBPROTOCOL], compress=False, max_msg_size=1024
         )
-        tasks = []
+        tasks, reply = [], ""
         self._feeds += 1
         try:
             await socket.prepare(request)
@@ -176,11 +179,13 @@ class Site:
                 for task in tasks:
                     if task.done():
                         task.result()  # a fault of ours must not pass for a quiet view
-                frame = json.dumps({"now": time.time(), **next_frame()}, separators=(",", ":"))
+                frame = json.dumps({"now": time.time(), **next_frame(reply)}, separators=(",", ":"))
                 async with asyncio.timeout(STALL_SECONDS):
                     await socket.send_str(frame)
-                    if (await socket.receive()).type is not WSMsgType.TEXT:
-                        break
+                    message = await socket.receive()
+                if message.type is not WSMsgType.TEXT:
+                    break
+                reply = message.data
                 await asyncio.sleep(FRAME_SECONDS)
         except (TimeoutError, ConnectionError):
             if request.transport:

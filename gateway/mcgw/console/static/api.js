@@ -28,9 +28,10 @@ export async function get(path, query = {}) {
 
 /**
  * Calls `onFrame` a few times a second, and `onLoss` whenever the connection fails or falls silent.
- * It connects again by itself until the returned function is called.
+ * It connects again by itself until the returned function is called. Each frame is answered with
+ * `reply()`.
  */
-export function feed(path, query, onFrame, onLoss) {
+export function feed(path, query, onFrame, onLoss, reply = () => "") {
   let socket, timer;
 
   function drop() {
@@ -60,7 +61,7 @@ export function feed(path, query, onFrame, onLoss) {
       const offset = frame.now - Date.now() / 1000;
       if (offset > clockOffset || offset < clockOffset - SILENCE_MS / 1000) clockOffset = offset;
       watch();
-      socket.send("next"); // the server makes no frame before this
+      socket.send(reply()); // the server makes no frame before this
       onFrame(frame);
     };
     watch();

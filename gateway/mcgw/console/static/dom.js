@@ -27,6 +27,9 @@ export function update(parent, children) {
   while (parent.children.length > children.length) parent.lastElementChild.remove();
 }
 
+/** The children of a `dl`, from pairs of a name and a value. Empty values are left out. */
+export const definitions = (pairs) => pairs.flatMap(([name, value]) => (value ? [el("dt", name), el("dd", value)] : []));
+
 export const notice = (title, text) => el("p.notice", el("strong", title), " ", text);
 
 /** Shows a notice in a fixed paragraph, or hides the paragraph if `text` is empty. */

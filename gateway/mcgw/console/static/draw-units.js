@@ -8,6 +8,9 @@ import { span, state } from "./words.js";
 export const CROWD = 200;
 const MARGIN = 30;
 const LONGEST_NAME = 30;
+const LONGEST_LABEL = 16;
+
+const shortened = (text, length) => (text.length > length ? `${text.slice(0, length)}…` : text);
 
 const colourOf = (theme, mark) => theme[{ interrupted: "warning", old: "quiet", withheld: "quiet" }[mark] ?? mark];
 
@@ -33,7 +36,7 @@ export function drawUnits(context, view, theme, scene) {
   stamp(context, theme, routine, crowded ? 0.55 : 1);
   stamp(context, theme, chosen.map((each) => ({ ...each, mark: "chosen" })));
   stamp(context, theme, emergencies);
-  drawNames(context, view, theme, detailed, scene.now);
+  drawNames(context, view, theme, detailed, scene);
   return placed;
 }
 
@@ -64,7 +67,7 @@ function drawSurroundings(context, view, colour, { unit, x, y }) {
   Object.assign(context, { fillStyle: colour, strokeStyle: colour, lineJoin: "round", lineWidth: 2 });
   const points = [...unit.trail, unit.point];
   const third = Math.ceil((points.length - 1) / 3);
-  [0.18, 0.35, 0.6].forEach((alpha, part) => {
+  [0.25, 0.45, 0.7].forEach((alpha, part) => {
     const end = points.length - (2 - part) * third;
     context.globalAlpha = alpha;
     context.beginPath();
@@ -92,19 +95,20 @@ function drawSurroundings(context, view, colour, { unit, x, y }) {
 }
 
 /** Most important first: a name that finds no free place beside its unit is left out. */
-function drawNames(context, view, theme, placed, now) {
+function drawNames(context, view, theme, placed, { now, withholds }) {
   const taken = placed.map(({ x, y }) => ({ left: x - 6, top: y - 6, width: 12, height: 12 }));
   const free = (a) => !taken.some((b) =>
     a.left < b.left + b.width && b.left < a.left + a.width && a.top < b.top + b.height && b.top < a.top + a.height);
   context.save();
   Object.assign(context, { strokeStyle: theme.ground, lineWidth: 3, lineJoin: "round" });
   for (const [index, { unit, mark, x, y }] of placed.entries()) {
-    const name = unit.name.length > LONGEST_NAME ? `${unit.name.slice(0, LONGEST_NAME)}…` : unit.name;
+    const name = shortened(unit.name, LONGEST_NAME);
     const note = [
       mark === "emergency" && "EMERGENCY",
-      mark === "withheld" && "Withheld",
+      withholds?.(unit) && "Withheld",
       unit.condition !== "ok" && state(unit.condition),
       span(now - unit.radio.time),
+      shortened(unit.label, LONGEST_LABEL), // last, so that it cannot pass for a state
     ].filter(Boolean).join(" · ");
     context.font = `600 12px ${theme.font}`;
     const width = Math.max(context.measureText(name).width, note.length * 6.2);

@@ -6,7 +6,7 @@ import * as words from "./words.js";
 
 /** An emergency that is over stays named for this long, so that a short one is not missed. */
 const RECENT_SECONDS = 300;
-const MOST_BUTTONS = 5;
+const MOST_BUTTONS = 3;
 
 export class Emergencies {
   /** Those that stand, and then the recent ones. */
@@ -31,7 +31,8 @@ export class Emergencies {
     update(this.strip, !this.#units.length ? [] : [
       el("strong", title),
       ...this.#units.slice(0, MOST_BUTTONS).map((unit) => this.#button(unit)),
-      el("span", more > 0 ? `and ${words.count(more)} more: E goes through them` : "E goes there"),
+      el("span", more > 0 && `and ${words.count(more)} more`),
+      el("span.hint", "Press ", el("kbd", "e"), this.#units.length > 1 ? " for the next" : " to go there"),
     ]);
   }
 

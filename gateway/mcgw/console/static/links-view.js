@@ -16,23 +16,25 @@ function expiryCell(expireTime) {
   return days < EXPIRY_WARNING_DAYS ? el("td.number.warning", `Renew: ${text}`) : el("td.number", text);
 }
 
-function linkRow(link, current) {
+/** The gateway counts traffic for partners, and not for its own LMS. */
+function trafficCells(link, current) {
   const rate = (counter) => el(
     "td.number",
     (current && link[`${counter}_rate`]?.toFixed(1)) || "–",
     el("small", `${words.count(link[counter])} in all`),
   );
+  const open = [link.open_subscriptions, link.open_calls].map((number) => el("td.number", words.count(number)));
+  return [...open, ...["calls", "reports_sent", "reports_received"].map(rate)];
+}
+
+function linkRow(link, current, isPartner) {
   const state = current ? link.state : "unknown";
   return el(
     "tr",
-    el("td", el("strong", link.name), el("small", link.domains.join(", "))),
+    el("td", el("strong", isPartner ? link.name : "Our LMS"), el("small", link.domains.join(", "))),
     el(state === "up" ? "td.good" : "td.warning", words.state(state), current && el("small", link.detail)),
     el("td", link.addresses.join(", ")),
-    el("td.number", words.count(link.open_subscriptions)),
-    el("td.number", words.count(link.open_calls)),
-    rate("calls"),
-    rate("reports_sent"),
-    rate("reports_received"),
+    ...(isPartner ? trafficCells(link, current) : [Object.assign(el("td"), { colSpan: 5 })]),
     expiryCell(link.expire_time),
   );
 }
@@ -54,7 +56,7 @@ export class LinksView {
     const table = byId("link-table");
     table.classList.toggle("outdated", gatewayLost);
     const links = status ? [...status.partners, status.lms] : [];
-    update(table.tBodies[0], links.map((link) => linkRow(link, !gatewayLost)));
+    update(table.tBodies[0], links.map((link) => linkRow(link, !gatewayLost, link !== status.lms)));
     update(
       byId("certificate-table").tBodies[0],
       certificates.map(({ name, expire_time: time }) => el("tr", el("td", name), el("td", words.date(time)), expiryCell(time))),

@@ -50,7 +50,7 @@ export class Live {
   }
 
   get certificates() {
-    const own = { name: "this console's", expire_time: this.settings.certificate_expire_time };
+    const own = { name: "the console's cert", expire_time: this.settings.certificate_expire_time };
     return [...(this.status?.certificates ?? []), own];
   }
 }

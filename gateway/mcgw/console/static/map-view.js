@@ -2,7 +2,7 @@
 
 import { now } from "./api.js";
 import { Chart } from "./chart.js";
-import { byId, el, set, update } from "./dom.js";
+import { byId, definitions, el, set, update } from "./dom.js";
 import { WindowedList, leadInto } from "./list.js";
 import * as words from "./words.js";
 
@@ -45,7 +45,7 @@ function detailsOf(unit) {
     Emergency: !radio.emergency && known(radio.emergency_time, when),
     Missed: known(user.skipped, (skipped) => (skipped ? words.plural(skipped, "report") : "possibly some reports")),
   };
-  return Object.entries(facts).flatMap(([name, value]) => (value ? [el("dt", name), el("dd", value)] : []));
+  return definitions(Object.entries(facts));
 }
 
 export class MapView {
@@ -68,7 +68,6 @@ export class MapView {
       onChoose: (unit) => this.#choose(unit),
       onOpen: (unit) => this.open(unit),
     });
-    byId("unit-detail").append(el("h2"), el("dl"));
     this.filter.oninput = this.scope.oninput = () => this.render();
     leadInto(this.filter, this.list);
   }

@@ -31,7 +31,7 @@ function* ofConnections({ frame, lost, locked, status }) {
   }
 }
 
-function* ofPicture({ frame, picture, cutOff, certificates }) {
+function* ofPicture({ frame, picture, cutOff, certificates, status }) {
   if (frame.left_out) {
     yield [`${words.plural(frame.left_out, "user")} of ours not shown.`, "There are too many: narrow own_units in the console's configuration."];
   }
@@ -40,7 +40,7 @@ function* ofPicture({ frame, picture, cutOff, certificates }) {
   if (broken.length) {
     yield ["Members may be missing.", broken.map(({ id, state }) => `${id}: ${words.state(state).toLowerCase()}`).join("; ")];
   }
-  const expiring = certificates.filter((each) => daysLeft(each.expire_time) < URGENT_DAYS);
+  const expiring = [...certificates, ...(status ? [...status.partners, status.lms] : [])].filter((each) => daysLeft(each.expire_time) < URGENT_DAYS);
   if (expiring.length) yield ["Renew certificates now.", `Under ${URGENT_DAYS} days are left of: ${expiring.map((each) => each.name).join(", ")}.`];
 }
 

@@ -2,7 +2,7 @@
 
 import { feed, now } from "./api.js";
 import { Chart } from "./chart.js";
-import { byId, el, set, setNotice, setOptions } from "./dom.js";
+import { byId, definitions, el, set, setNotice, setOptions, update } from "./dom.js";
 import { ringsOf } from "./draw-ground.js";
 import { WindowedList, leadInto } from "./list.js";
 import { Picture } from "./picture.js";
@@ -11,6 +11,14 @@ import * as words from "./words.js";
 /** The states in which a partner's subscription still shows a position. */
 const SHARED = ["ok", "interrupted", "pending"];
 
+/** Each field of a message in protobuf's JSON form, as its name in words and its value. */
+function fieldsOf(message) {
+  return Object.entries(message).flatMap(([name, value]) => {
+    const values = [value].flat();
+    return typeof values[0] === "object" ? values.flatMap(fieldsOf) : [[name.replaceAll("_", " "), values.join(", ")]];
+  });
+}
+
 /** One look, from "View" until the operator leaves. It is what the audit log records. */
 class Look {
   verdicts = [];
@@ -18,6 +26,9 @@ class Look {
   areas = [];
   problem = "";
   fitted = false;
+  /** The partner's ID of the chosen user, and the last report that the server had of that user. */
+  chosenId = "";
+  report = null;
 
   constructor(query, trailPoints, onChange) {
     this.query = query;
@@ -25,14 +36,15 @@ class Look {
     const take = (frame) => {
       if (frame.picture) this.picture.apply(frame.picture);
       if (frame.explanation) this.#explain(frame.explanation);
-      this.problem = frame.problem;
+      Object.assign(this, { problem: frame.problem, report: frame.report });
       if (frame.explanation || frame.problem) onChange();
     };
-    this.stop = feed("view", query, take, () => (this.problem = "this page has lost the console"));
+    const lose = () => (this.problem = "this page has lost the console");
+    this.stop = feed("view", query, take, lose, () => this.chosenId);
   }
 
   #explain({ verdicts, grants }) {
-    this.verdicts = verdicts;
+    this.verdicts = verdicts.sort((a, b) => b.allowed - a.allowed || !a.external_id - !b.external_id);
     this.byInternalId = new Map(verdicts.map((verdict) => [verdict.internal_id, verdict]));
     this.terms = new Map(grants.map((grant) => [grant.rule, grant.terms.join("; ") || "no terms"]));
     this.areas = grants.filter((grant) => grant.area).map((grant) => ({ name: grant.rule, rings: ringsOf(grant.area) }));
@@ -115,6 +127,7 @@ export class PartnerView {
     const wanted = this.filter.value.trim().toLowerCase();
     const matches = (each) => `${each.internal_id} ${each.external_id} ${each.rule} ${each.grants}`.toLowerCase().includes(wanted);
     this.list.show(wanted && look ? look.verdicts.filter(matches) : (look?.verdicts ?? []), verdict);
+    this.#showReport(verdict);
     this.#showCharts(verdict, problem);
   }
 
@@ -134,19 +147,31 @@ export class PartnerView {
     return this.#look?.picture.units.filter((unit) => SHARED.includes(unit.user.state)) ?? [];
   }
 
+  #showReport(verdict) {
+    const look = this.#look;
+    const panel = byId("seen-report");
+    panel.hidden = !verdict;
+    if (!verdict) return;
+    look.chosenId = verdict.external_id;
+    const report = !look.withholds(verdict) && look.report?.user === verdict.external_id && look.report;
+    update(panel.children[1], report ? definitions(fieldsOf(report)) : []);
+    set(panel.children[2], report ? "" : look.outcome(verdict)[1]);
+  }
+
   #showCharts(verdict, problem) {
     const look = this.#look;
     const theirs = this.#theirs();
     const common = { now: now(), areas: look?.areas, cells: theirs };
-    const withheld = (unit) => {
+    const withholds = (unit) => {
       const each = look?.byInternalId?.get(unit.user.id);
-      return each && look.withholds(each) && !unit.radio.emergency;
+      return each && look.withholds(each);
     };
     this.truth.show({
       ...common,
       units: this.#ours(),
       chosen: this.live.picture.users.get(this.#chosenId)?.units[0],
-      markOf: (unit) => (withheld(unit) ? "withheld" : unit.mark),
+      markOf: (unit) => (withholds(unit) && !unit.radio.emergency ? "withheld" : unit.mark),
+      withholds,
       warning: this.live.cutOff && "Not live",
       empty: "No positions to show",
     });
