@@ -59,8 +59,8 @@ class Fleet:
         self.archive = Archive(state, capacity, tell, first_number)
         self.units: dict[str, Unit] = {}
         self._state, self._tell = state, tell
-        self._saved = state.read("configurations")
         self._criteria = weakref.WeakValueDictionary[bytes, Criteria]()
+        self._saved = {k: self._compile(data) for k, data in state.read("configurations").items()}
         self._stranded = False
         self._timers: list[tuple[float, int, Unit]] = []
         self._order = itertools.count()
@@ -79,7 +79,7 @@ class Fleet:
             raise FieldError("ue_label", "this user already has a radio with this label")
         self.units[key] = self._announce[key] = unit
         if key in self._saved:
-            unit.engine.configure(self._compile(self._saved.pop(key)), now)
+            unit.engine.configure(self._saved.pop(key), now)
             self._cover(unit)
             self.step(unit, now)
 

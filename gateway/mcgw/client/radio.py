@@ -5,10 +5,25 @@ from collections.abc import Callable, Iterable
 
 from mcgw import v1
 from mcgw.client.criteria import EMERGENCY_EVENTS
-from mcgw.client.fleet import Fleet, Unit
+from mcgw.client.fleet import Fleet, Sensor, Unit
 from mcgw.model.errors import FieldError, McgwError
 from mcgw.model.locations import check_location
-from mcgw.model.times import timestamp
+
+
+def _measured(location: v1.Location) -> v1.Location:
+    """A checked copy, of now if it has no time. Raises FieldError."""
+    own = v1.Location()
+    own.CopyFrom(location)
+    if not own.HasField("measure_time"):
+        own.measure_time.seconds, micros = divmod(time.time_ns() // 1000, 1_000_000)
+        own.measure_time.nanos = micros * 1000
+    check_location(own)
+    return own
+
+
+def checked(sensor: Sensor) -> Sensor:
+    """A sensor whose readings are treated as those given to `Radio.move`."""
+    return lambda: None if (location := sensor()) is None else _measured(location)
 
 
 class Radio:
@@ -45,12 +60,7 @@ class Radio:
 
     def move(self, location: v1.Location) -> None:
         """A new measurement, of now if it has no time. Its cells and SAIs count for triggers."""
-        own = v1.Location()
-        own.CopyFrom(location)
-        if not own.HasField("measure_time"):
-            own.measure_time.CopyFrom(timestamp(time.time()))
-        check_location(own)
-        self._unit.engine.move(own)
+        self._unit.engine.move(_measured(location))
         self._step()
 
     def lose_fix(self) -> None:

@@ -16,9 +16,14 @@ from mcgw.model.settings import FilePath, Id, OneOrMany, Seconds, Section, enum_
 
 MAX_RADIOS = 100_000
 
-_LAST_NUMBER = re.compile(r"^([^:]*:.*?)(?<![0-9%])(?<!%[0-9A-F])([0-9]+)([^0-9@]*@.*)$")
 _Positive = Annotated[Seconds, Field(gt=0)]
 _Count = Annotated[int, Field(ge=1, le=MAX_RADIOS)]
+
+
+def _last_number(user: str) -> re.Match[str] | None:
+    """In the name, and not in an escape."""
+    parts = re.compile("%..|([0-9]+)").finditer(user, user.index(":"), user.index("@"))
+    return next((part for part in reversed(list(parts)) if part[1]), None)
 
 
 def _label(text: str) -> str:
@@ -101,7 +106,7 @@ class Radios(Section):
         if self.count > 1 and self.service_ids:
             raise ValueError("service_ids belong to one user: leave out count")
         if self.count > 1:
-            if not _LAST_NUMBER.match(self.user):
+            if not _last_number(self.user):
                 raise ValueError("count needs a user with a number, such as sip:u1@fire.example")
             try:
                 canonical(next(self.users(self.count - 1)))
@@ -110,8 +115,8 @@ class Radios(Section):
         return self
 
     def users(self, start: int = 0) -> Iterator[str]:
-        if self.count > 1 and (found := _LAST_NUMBER.match(self.user)):
-            head, first, tail = found.groups()
+        if self.count > 1 and (found := _last_number(self.user)):
+            head, first, tail = self.user[: found.start()], found[0], self.user[found.end() :]
             for step in range(start, self.count):
                 yield f"{head}{int(first) + step:0{len(first)}}{tail}"
         else:

@@ -139,11 +139,7 @@ class Simulator:
 
     def _sense(self, team: _Team, start: float, shift: Place) -> v1.Location:
         elapsed = start + self._elapsed() * team.entry.speedup
-        location = team.course.at(
-            min(elapsed, team.course.length) if self._once else elapsed, shift
-        )
-        location.measure_time.FromMicroseconds(time.time_ns() // 1000)
-        return location
+        return team.course.at(min(elapsed, team.course.length) if self._once else elapsed, shift)
 
     async def _travel(self, team: _Team) -> None:
         """Radios with an interval look up their own position; the others are moved from here."""

@@ -129,7 +129,9 @@ def _prepare(database: sqlite3.Connection, path: Path) -> None:
     database.execute("PRAGMA journal_mode = WAL")
     database.execute("PRAGMA synchronous = FULL")
     with database:
-        database.execute("BEGIN EXCLUSIVE")
+        database.execute("BEGIN EXCLUSIVE")  # the lock is kept until the file is closed
+        if version == VERSION:
+            return
         for table in get_args(Table):
             database.execute(
                 f"CREATE TABLE IF NOT EXISTS {table} (key PRIMARY KEY, value BLOB) WITHOUT ROWID"

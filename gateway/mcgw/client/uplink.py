@@ -19,7 +19,7 @@ from mcgw.client.connection import explain
 from mcgw.client.engine import Engine
 from mcgw.client.fleet import Fleet, Permit, Sensor, Unit
 from mcgw.client.outbox import BATCH_REPORTS, WINDOW, Receipt
-from mcgw.client.radio import Radio
+from mcgw.client.radio import Radio, checked
 from mcgw.client.state import State
 from mcgw.model.errors import BadFileError, CallError, FieldError
 from mcgw.model.ids import canonical_field
@@ -70,7 +70,7 @@ class Uplink:
         self._state = State(None if state is None else Path(state))
         try:
             self._fleet = Fleet(self._state, capacity, self._tell, time.time_ns() // 1000)
-        except (DecodeError, ValueError):
+        except (DecodeError, FieldError, TypeError, ValueError):
             self._state.close()
             raise BadFileError(f"{state}: is damaged: move it away to start afresh") from None
         self._outbox = self._fleet.outbox
@@ -154,7 +154,7 @@ class Uplink:
         if not sensor_period > 0:
             raise FieldError("sensor_period", "must be more than 0")
         engine = Engine(canonical_field(user, "user"), ue_label, ids, stagger)
-        unit = Unit(engine, sensor, sensor_period, permit)
+        unit = Unit(engine, sensor and checked(sensor), sensor_period, permit)
         self._fleet.add(unit, time.monotonic())
         self._stir()
         return Radio(self._fleet, unit, self._stir)
