@@ -1,6 +1,7 @@
 """Reading a TOML file into settings, with errors that name the file, the key and the cure."""
 
 import difflib
+import re
 import tomllib
 import typing
 from pathlib import Path
@@ -14,16 +15,23 @@ from mcgw.model.errors import BadFileError, printable
 
 MAX_BYTES = 16 << 20
 _MOST_ERRORS = 10
+#: What a word processor or Windows leaves in a line, unseen or unsuspected.
+_SLIPS = {
+    "[\xa0\u2000-\u200b\u202f\u3000]": "replace the no-break space with a plain one",
+    "[\u2018\u2019\u201c\u201d\u201e]": 'use plain quotes (")',
+    r'"[^"]*\\': "write a path with / or in single quotes",
+}
 
 S = TypeVar("S", bound=BaseModel)
 
 
 def load_config(path: Path, model: type[S], version: int = 1) -> S:
     """Read a file whose `version` key, if it has one, is at most `version`."""
+    text = read_text(path, MAX_BYTES)
     try:
-        data = tomllib.loads(read_text(path, MAX_BYTES))
+        data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise BadFileError(f"{path}: is not valid TOML: {printable(str(error))}") from None
+        raise BadFileError(f"{path}: is not valid TOML: {_syntax_fault(error, text)}") from None
     found = data.pop("version", 1)
     if type(found) is not int or found < 1:
         raise BadFileError(f"{path}: version: must be the number {version}")
@@ -37,6 +45,13 @@ def load_config(path: Path, model: type[S], version: int = 1) -> S:
         faults = [fault for fault in faults if fault["type"] != "too_short"] or faults
         lines = [f"{path}: {_describe(fault, model, data)}" for fault in faults[:_MOST_ERRORS]]
         raise BadFileError("\n".join(lines)) from None
+
+
+def _syntax_fault(error: tomllib.TOMLDecodeError, text: str) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1][:1000] if place else ""
+    cures = [cure for slip, cure in _SLIPS.items() if re.search(slip, line)]
+    return ": ".join([printable(str(error)), *cures[:1]])
 
 
 def _describe(fault: ErrorDetails, model: type[BaseModel], data: Any) -> str:

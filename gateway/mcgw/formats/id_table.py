@@ -171,7 +171,7 @@ class _Sheet:
         ids = self._ids(cells)
         if tuple(map(_heading, ids)) == _COLUMNS:  # the header again, where files were joined
             return
-        if cells[0].lstrip(_BLANK).startswith("#") and (0 in self._places or not any(ids)):
+        if cells[0].lstrip(_BLANK).startswith(("#", "```")) and (0 in self._places or not any(ids)):
             return
         if not any(ids) and not any(map(_holds_id, cells)):
             return

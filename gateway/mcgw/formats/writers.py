@@ -70,7 +70,11 @@ def _as_dict(message: Message) -> dict[str, Any]:
 
 def _flat(report: v1.Report) -> Iterator[dict[str, Any]]:
     """For each location, its fields together with those of its report."""
-    common = {"user": report.user, "emergency": report.emergency} | _as_dict(report)
+    common: dict[str, Any] = {
+        "user": report.user,
+        "emergency": report.emergency,
+        **_as_dict(report),
+    }
     for location in common.pop("locations", [{}]):
         yield common | location
 

@@ -4,6 +4,7 @@ A matching deny rule wins, wherever it stands. Otherwise the matching allow rule
 order of the file. With none, the answer is no.
 """
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -46,13 +47,19 @@ def _requester_pattern(text: str) -> str:
     return text if text == SERVER else canonical_pattern(text)
 
 
+def _rule_name(text: str) -> str:
+    if not re.fullmatch(r"[^\W_][\w .-]{0,99}", text):
+        raise ValueError("needs a letter or digit, then up to 99 more of those, spaces, . _ or -")
+    return text
+
+
 _Many = Field(min_length=1)
 _IdPattern = Annotated[str, AfterValidator(canonical_pattern)]
 _RequesterPattern = Annotated[str, AfterValidator(_requester_pattern)]
 
 
 class Rule(Section):
-    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 ._-]{0,99}$")]
+    name: Annotated[str, AfterValidator(_rule_name)]
     effect: Literal["allow", "deny"]
     direction: Direction
     partners: Annotated[tuple[str, ...], OneOrMany, _Many] = ("*",)

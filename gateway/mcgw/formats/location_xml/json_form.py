@@ -23,6 +23,8 @@ _CONFIGURATION_KEYS = {
     for field in v1.ReportingConfiguration.DESCRIPTOR.fields
     for name in (field.name, field.json_name)
 }
+_LOOSE_TIME = re.compile(r"^(\d{4}-\d\d-\d\d) (\d)")
+_LOOSE_OFFSET = re.compile(r"([+-]\d\d)(\d\d)$")
 _parse_service = enum_parser(v1.Service, "SERVICE_")
 
 
@@ -41,7 +43,8 @@ def from_json(text: str, name: object) -> tuple[Body, list[str]]:
 
     They may stand in a list, or one after another. Raises BadFileError.
     """
-    body, notes = Body(), []
+    body = Body()
+    notes: list[str] = []
     try:
         for value in parse_values(text, name):
             for item in value if isinstance(value, list) else [value]:
@@ -103,7 +106,7 @@ def _message(value: Any, message: M, place: str) -> M:
 
 def _report(value: Any, place: str) -> v1.Report:
     """Checked as the contract asks, except that XML can do without a user and a time."""
-    report = _message(value, v1.Report(), place)
+    report = _message(_with_strict_times(value), v1.Report(), place)
     nameless = not report.user
     timeless = [each for each in report.locations if not each.HasField("measure_time")]
     if nameless:
@@ -119,6 +122,20 @@ def _report(value: Any, place: str) -> v1.Report:
     for location in timeless:
         location.ClearField("measure_time")
     return report
+
+
+def _with_strict_times(value: Any, depth: int = 3) -> Any:
+    """ProtoJSON takes one spelling of a time. A space for the T, or +0100, means the same."""
+    if depth and isinstance(value, list):
+        return [_with_strict_times(item, depth - 1) for item in value]
+    if depth and isinstance(value, dict):
+        return {
+            key: _LOOSE_TIME.sub(r"\1T\2", _LOOSE_OFFSET.sub(r"\1:\2", item.strip().upper()))
+            if key in ("measure_time", "measureTime") and isinstance(item, str)
+            else _with_strict_times(item, depth - 1)
+            for key, item in value.items()
+        }
+    return value
 
 
 def _configuration(value: Any, place: str) -> v1.ReportingConfiguration:
