@@ -1,0 +1,1 @@
+"""Writing a system's files: what `init`, `certs`, `partner` and the demo share."""
