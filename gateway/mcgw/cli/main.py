@@ -18,6 +18,7 @@ COMMANDS = {
         "keys": "Create the gateway's keys, or rotate its pseudonym key.",
     },
     "Run": {
+        "up": "Run a system's LMS and gateway together.",
         "serve": "Run the gateway.",
         "lms": "Run the location management server.",
         "simulate": "Run radios that follow tracks.",

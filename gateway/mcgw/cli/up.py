@@ -1,5 +1,6 @@
 """mcgw up: run a system's LMS and gateway together."""
 
+import asyncio
 import signal
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,16 +9,16 @@ import click
 
 from mcgw.border.config import GatewayConfig
 from mcgw.cli.common import PATH
+from mcgw.cli.connecting import until_stopped
 from mcgw.cli.provision.supervisor import (
     Child,
     Supervisor,
     note_restart,
     system_children,
-    until_stopped,
 )
 from mcgw.formats.config import load_config
 from mcgw.lms.config import LmsConfig
-from mcgw.transport.process import run, stop_signal
+from mcgw.transport.process import run
 
 
 @click.command()
@@ -37,7 +38,7 @@ def command(folders: Sequence[Path]) -> None:
             f"{gateway.system} is up: border {gateway.border.listen}, LMS {lms.inside.listen}, "
             f"logs in {folder / 'logs'}"
         )
-    run(_serve(children, "\n".join(notes)))
+    run(until_stopped(_serve(children, "\n".join(notes))))
 
 
 async def _serve(children: Sequence[Child], ready_note: str) -> None:
@@ -46,11 +47,8 @@ async def _serve(children: Sequence[Child], ready_note: str) -> None:
             if child.is_ready():  # until then the signal would end it
                 child.send(signal.SIGHUP)
 
-    async def work() -> None:
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
+    async with Supervisor() as supervisor:
         await supervisor.start(*children)
         click.echo(ready_note, err=True)
         await supervisor.keep_running(note_restart)
-
-    stop = stop_signal(on_hangup=reload)
-    async with Supervisor() as supervisor:
-        await until_stopped(stop, work())

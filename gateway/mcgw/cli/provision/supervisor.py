@@ -7,11 +7,11 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import click
 
@@ -187,15 +187,3 @@ async def _stop(stage: Sequence[Child]) -> None:
             for child in stage:
                 child.send(signal.SIGKILL)
         await asyncio.sleep(_POLL_SECONDS)
-
-
-async def until_stopped(stop: asyncio.Event, work: Coroutine[Any, Any, object]) -> bool:
-    """Do `work`, unless `stop` is set first. True if it was finished."""
-    working, waiting = asyncio.create_task(work), asyncio.create_task(stop.wait())
-    try:
-        await asyncio.wait([working, waiting], return_when=asyncio.FIRST_COMPLETED)
-        if finished := working.done():
-            working.result()
-        return finished
-    finally:
-        await cancel(working, waiting)

@@ -1,0 +1,3 @@
+from tests.support.federation import demo
+
+__all__ = ["demo"]
