@@ -17,7 +17,7 @@ from mcgw.border.state import State, load_state
 from mcgw.border.station import Station
 from mcgw.border.suspensions import read_suspensions, write_suspension
 from mcgw.model.errors import BadFileError, CallError
-from mcgw.transport import logs, process
+from mcgw.transport import handshakes, logs, process
 from mcgw.transport.listener import Listener
 from mcgw.v1 import admin_service_pb2, location_service_pb2
 
@@ -159,6 +159,7 @@ def _taking_turns() -> Iterator[None]:
 async def serve(path: Path) -> None:
     """Run until SIGTERM or SIGINT. SIGHUP reloads."""
     logs.configure()
+    handshakes.explain_failures()
     gateway, wanted = Gateway(path), asyncio.Event()
     stop = process.stop_signal(wanted.set)
 

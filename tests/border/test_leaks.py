@@ -1,0 +1,195 @@
+"""Searches all that leaves the border, under random policies, mappings and traffic."""
+
+import time
+from collections import Counter
+from random import Random
+
+import pytest
+
+from mcgw import v1
+from mcgw.border import crossing
+from mcgw.model import flows
+from mcgw.model.errors import CallError
+from mcgw.model.flows import ALIAS, GROUP
+from mcgw.model.times import seconds
+from tests.border import worlds
+from tests.border.owner import HERE, report
+from tests.border.rig import CAR, CROSSING, request_for, rule
+from tests.border.worlds import ALIAS_ID, GROUP_ID, MARK, USERS
+
+UNKNOWN_FIELD = b"\xfa\x7f\x08internal"
+FIELDS = {
+    "point": {"point", "precision_metres"},
+    "accuracy": {"horizontal_accuracy_metres", "vertical_accuracy_metres"},
+    "speed": {"speed_metres_per_second"},
+    "bearing": {"bearing_degrees"},
+    "altitude": {"altitude_metres"},
+    "neighbour_cells": {"neighbour_ecgis", "neighbour_ncgis"},
+}
+
+
+def parts_of(message):
+    yield message
+    for field, value in message.ListFields():
+        if field.message_type:
+            for each in value if field.is_repeated else [value]:
+                yield from parts_of(each)
+
+
+def plant_unknown_fields(message):
+    for part in list(parts_of(message)):
+        part.MergeFromString(UNKNOWN_FIELD)
+
+
+def assert_clean(*things):
+    for thing in things:
+        if hasattr(thing, "SerializeToString"):
+            data = thing.SerializeToString()
+            thing.DiscardUnknownFields()
+            assert thing.SerializeToString() == data, "an unknown field crossed"
+        else:
+            data = repr(thing).encode()
+        assert b"internal" not in data
+        assert not any(b"%b%d@" % (MARK.encode(), n) in data for n in range(10, 22))
+        assert b"radio of" not in data
+
+
+def make_traffic(random, now):
+    """Each report has a time of its own, by which it is known again."""
+    ages = iter(random.sample(range(1, 4000), 100))
+    return {
+        user: [
+            report(
+                user,
+                (HERE[0] + random.choice([0, 0, 1]) + random.uniform(-0.005, 0.005), HERE[1]),
+                when=now - age,
+                emergency=random.random() < 0.3,
+                ue_label=random.choice(["", "cab", f"radio of {user[4:8].upper()}", user]),
+                functional_aliases=random.choice([[], [f"sip:{MARK}19@a.internal"]]),
+                service_ids=[v1.ServiceId(id=user)],
+                trigger_ids=["internal"],
+            )
+            for age in sorted((next(ages) for _ in range(random.randint(1, 6))), reverse=True)
+        ]
+        for user in USERS[1:]
+    }
+
+
+def applying_terms(grants, true, now, history):
+    when, point = seconds(true.locations[0].measure_time), true.locations[0].point
+    for grant in grants:
+        terms = grant["terms"]
+        if not (
+            ("emergency_only" in terms and not true.emergency)
+            or ("area" in terms and abs(point.latitude - HERE[0]) > 0.01)
+            or ("not_before" in grant and when < grant["not_before"].timestamp())
+            or (history and "history_reach" in terms and when < now - 600)
+        ):
+            yield terms
+
+
+def within(terms, crossed, true):
+    (location,) = crossed.locations
+    elements = ["point", "accuracy"] if "precision" in terms else terms.get("elements")
+    allowed = {f for each in elements or worlds.ELEMENTS for f in FIELDS.get(each, [each])}
+    return (
+        {field.name for field, _ in location.ListFields()} <= allowed | {"measure_time"}
+        and ("precision" not in terms or location.point != true.locations[0].point)
+        and ("ue_label" not in terms or not crossed.ue_label)
+    )
+
+
+def random_request(random, flow, requester, names):
+    fields = {}
+    if hasattr(flow.request(), "targets"):
+        fields = {"aliases": names[-2:-1], "groups": names[-1:]} if random.random() < 0.5 else {}
+    if flow is flows.CANCEL_SUBSCRIPTION and random.random() < 0.5:
+        fields["subscriber"] = random.choice(names)
+    if flow is flows.CONFIGURE_TEMPORARILY and random.random() < 0.5:
+        fields = {"ue_label": "cab", "functional_alias": random.choice(["", names[-2]])}
+    users = random.sample(names[:-2], 4 if hasattr(flow.request(), "targets") else 1)
+    return request_for(flow, *users, requester=requester, **fields)
+
+
+@pytest.mark.parametrize("first_seed", [0, 100, 200])
+async def test_nothing_withheld_leaves_the_border(rig, first_seed):
+    rig.config["domains"], checked = worlds.DOMAINS, Counter()
+    for seed in range(first_seed, first_seed + 12):
+        random, now = Random(seed), int(time.time())
+        rules = worlds.random_rules(random, now, rig.area())
+        for partner in rig.partners.values():
+            partner["mapping"] = worlds.random_mapping(random)
+        await rig.reload(*rules)
+        rig.gateway.station.pins.by_radio.clear()
+        rig.lms.reports = make_traffic(random, now)
+        rig.lms.sets = {(ALIAS, ALIAS_ID): USERS[1:3], (GROUP, GROUP_ID): USERS[1:]}
+        every = (each for reports in rig.lms.reports.values() for each in reports)
+        truth = {each.locations[0].measure_time.seconds: each for each in every}
+
+        def tamper(response, random=random):
+            plant_unknown_fields(response)
+            if random.random() < 0.1:
+                code = random.choice(["INTERNAL", "INVALID_ARGUMENT", "PERMISSION_DENIED"])
+                raise CallError(code, "internal", f"no {USERS[0]} at lms.a.internal")
+
+        rig.lms.tamper = tamper
+        for name, caller in (("police", rig.police), ("rail", rig.rail)):
+            ids = rig.gateway.station.state.partners[name].ids
+            known = enumerate([*USERS, ALIAS_ID, GROUP_ID])
+            names = [ids.to_external(each) or f"sip:guess-{n}@fire.example" for n, each in known]
+            for flow in CROSSING * 2:
+                requester = random.choice(worlds.REQUESTERS[name])
+                answer = await caller.send(flow, random_request(random, flow, requester, names))
+                assert_clean(*answer.messages, vars(answer.error or Exception()), answer.metadata)
+                for crossed in answer.reports:
+                    true = truth[crossed.locations[0].measure_time.seconds]
+                    assert crossed.user == ids.to_external(true.user)
+                    question = ("inbound", name, requester, flow.action, "user", true.user, now)
+                    _, grants = worlds.evaluate(rules, *question)
+                    history = flow is flows.REQUEST_HISTORY
+                    allowed = list(applying_terms(grants, true, now, history))
+                    # The reach of history moves while the test runs, so a later rule may apply.
+                    allowed = allowed if history else allowed[:1]
+                    assert any(within(terms, crossed, true) for terms in allowed), (seed, crossed)
+                    checked[flow.name] += 1
+    assert len(checked) == 3
+    assert min(checked.values()) > 10
+
+
+async def test_our_requests_to_a_partner_hold_no_internal_id_or_unknown_field(rig):
+    rig.config["domains"] = worlds.DOMAINS
+    for seed in range(8):
+        random = Random(seed)
+        for partner in rig.partners.values():
+            partner["mapping"] = worlds.random_mapping(random)
+        await rig.reload(rule(direction="outbound"))
+        for flow in CROSSING:
+            request = request_for(flow, CAR, requester=random.choice(USERS))
+            request.requester.MergeFrom(v1.Requester(functional_alias=ALIAS_ID, system="internal"))
+            if flow is flows.CANCEL_SUBSCRIPTION:
+                request.subscriber, request.subscriber_system = random.choice(USERS), "internal"
+            if flow is flows.CONFIGURE_TEMPORARILY:
+                request.configuration.routine_triggers.triggers[0].id = "internal"
+            plant_unknown_fields(request)
+            await rig.inside.send(flow, request)
+    sent = rig.far["police"].requests
+    assert {type(each) for each in sent} == {flow.request for flow in CROSSING}
+    assert_clean(*sent)
+
+
+def test_every_field_of_the_contract_has_one_decision():
+    def walk(descriptor):
+        for field in descriptor.fields:
+            yield descriptor.name, field.name
+            stays = field.name in crossing.STAYS.get(descriptor.name, "").split()
+            if field.message_type and field.message_type.file.package == "mcgw.v1" and not stays:
+                yield from walk(field.message_type)
+
+    roots = (each.DESCRIPTOR for flow in CROSSING for each in (flow.request, flow.response))
+    decided = [
+        (message, field)
+        for table in (crossing.COPIED, crossing.MAPPED, crossing.STAYS)
+        for message, fields in table.items()
+        for field in fields.split()
+    ]
+    assert sorted(decided) == sorted({each for root in roots for each in walk(root)})
