@@ -314,10 +314,10 @@ async def test_a_caller_that_leaves_during_a_write_is_no_error(net, logged):
     flood.size = 64 << 10
     listener = await net.listen(flood, observe=lambda rpc, call, status, took: seen.append(status))
     relay = await net.relay(listener)
-    for leave in (lambda: call.cancel(), relay.cut):
+    for leave in (lambda call: call.cancel(), lambda _: relay.cut()):
         call = net.link(relay).channel().unary_stream(SUBSCRIBE.path)(b"")
         await flood.blocked()
-        leave()
+        leave(call)
         await eventually(lambda: listener.open_calls == 0)
     assert seen == ["CANCELLED"] * 2
     assert not logged("call failed")

@@ -35,7 +35,7 @@ def configure(level: str = "info") -> None:
     _logger.setLevel(level.upper())
 
 
-def redirect(old: TextIO, new: TextIO) -> None:
+def redirect(old: object, new: TextIO) -> None:
     for handler in logging.getLogger().handlers:
         if isinstance(handler, logging.StreamHandler) and handler.stream is old:
             handler.setStream(new)

@@ -86,7 +86,7 @@ def _connect(host: str, port: int, proxy: str | None, timeout: float) -> socket.
     tunnel = http.client.HTTPConnection(url.hostname or "", url.port, timeout)
     tunnel.set_tunnel(host, port, headers)
     tunnel.connect()
-    return tunnel.sock  # type: ignore[no-any-return]
+    return tunnel.sock
 
 
 def _chain(secured: ssl.SSLSocket) -> list[x509.Certificate]:

@@ -176,7 +176,7 @@ class Credentials:
             raise BadFileError(f"{path}: {error}") from None
 
 
-def _issued(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
+def issued_by(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
     try:
         certificate.verify_directly_issued_by(issuer)
     except (ValueError, TypeError, InvalidSignature):
@@ -184,14 +184,14 @@ def _issued(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
     return True
 
 
-def _is_ca(certificate: x509.Certificate) -> bool:
+def is_ca(certificate: x509.Certificate) -> bool:
     try:
         return certificate.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
     except x509.ExtensionNotFound:
         return False
 
 
-def _signed(crl: x509.CertificateRevocationList, issuer: x509.Certificate) -> bool:
+def signed_by(crl: x509.CertificateRevocationList, issuer: x509.Certificate) -> bool:
     key = issuer.public_key()
     return crl.issuer == issuer.subject and crl.is_signature_valid(key)  # type: ignore[arg-type]
 
@@ -211,7 +211,7 @@ class Trust:
     def load(cls, ca: Path, crls: Sequence[Path] = ()) -> "Trust":
         authorities = read_certificates(ca)
         for authority in authorities:
-            if not _is_ca(authority):
+            if not is_ca(authority):
                 raise BadFileError(
                     f"{ca}: {subject_of(authority)} is not a CA (basic constraints): "
                     "name the issuer's certificate here"
@@ -219,7 +219,7 @@ class Trust:
         lists = []
         for path in crls:
             for crl in read_crls(path):
-                if not any(_signed(crl, authority) for authority in authorities):
+                if not any(signed_by(crl, authority) for authority in authorities):
                     raise BadFileError(
                         f"{path}: is not signed by a CA in {ca}: add the issuing CA to that file"
                     )
@@ -236,7 +236,7 @@ class Trust:
         inner = [
             each
             for each in self.authorities
-            if each.subject != each.issuer and any(_issued(each, up) for up in self.authorities)
+            if each.subject != each.issuer and any(issued_by(each, up) for up in self.authorities)
         ]
         anchors = [each for each in self.authorities if each not in inner] or inner
         # Private CAs often lack what the web's profile demands, such as keyUsage.
@@ -264,7 +264,7 @@ class Trust:
             check_fit(issuer, usage, now)
             for crl in self.crls:
                 entry = crl.get_revoked_certificate_by_serial_number(certificate.serial_number)
-                if entry is not None and _signed(crl, issuer):
+                if entry is not None and signed_by(crl, issuer):
                     text = f"the certificate {subject_of(certificate)} is revoked"
                     raise CertificateError("CERTIFICATE_REVOKED", text)
         return expiry_of(path)

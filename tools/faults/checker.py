@@ -1,0 +1,196 @@
+"""Compares what radios had acknowledged with what a subscriber received. No I/O, no clock.
+
+A report is known by its user and its time of measurement, which rises for each user.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from mcgw import v1
+from mcgw.model.flows import PASSING
+
+#: What the policy lets a subscriber have of one user.
+Right = Literal["all", "coarse", "emergencies"]
+Kind = Literal[
+    "lost without a gap",
+    "emergency lost",
+    "gap within the replay window",
+    "out of order",
+    "duplicate",
+    "altered",
+    "against policy",
+    "ended without cause",
+    "end not announced",
+]
+
+
+class Finding(NamedTuple):
+    kind: Kind
+    subscriber: str
+    user: str
+    #: The report's time of measurement in Unix microseconds, or 0.
+    time: int = 0
+
+
+@dataclass(slots=True)
+class Sent:
+    emergency: bool
+    latitude: float
+    longitude: float
+    acknowledged: bool = False
+
+
+def time_of(report: v1.Report) -> int:
+    return report.locations[-1].measure_time.ToMicroseconds()
+
+
+class Ledger:
+    """What the radios sent, by user and time."""
+
+    def __init__(self) -> None:
+        self.users: defaultdict[str, dict[int, Sent]] = defaultdict(dict)
+
+    def sent(self, report: v1.Report) -> None:
+        point = report.locations[-1].point
+        entry = Sent(report.emergency, point.latitude, point.longitude)
+        self.users[report.user][time_of(report)] = entry
+
+    def acknowledged(self, report: v1.Report) -> None:
+        self.users[report.user][time_of(report)].acknowledged = True
+
+
+@dataclass
+class _Track:
+    #: For each report received, by its time, the number of its message.
+    received: dict[int, int] = field(default_factory=dict)
+    newest: int = 0
+    #: The number of each gap's message, and the count that it gave.
+    gaps: list[tuple[int, float]] = field(default_factory=list)
+    ended: bool = False
+    may_end: bool = False
+    #: No report that was made after this may come.
+    forbidden_after: float = float("inf")
+
+
+class Checker:
+    """Of one subscription, which began before the first report and was never away for as long as
+    the default replay window."""
+
+    def __init__(
+        self, name: str, ledger: Ledger, rights: Mapping[str, Right], known_as: Mapping[str, str]
+    ) -> None:
+        """`known_as` gives the owner's ID for each that the subscriber may be shown."""
+        self.name = name
+        self.reports = 0
+        self.gaps: Counter[str] = Counter()
+        self._ledger, self._rights, self._known_as = ledger, rights, known_as
+        self._tracks: defaultdict[str, _Track] = defaultdict(_Track)
+        self._findings: list[Finding] = []
+        self._messages = 0
+
+    def may_end(self, user: str) -> None:
+        """A cancel, restriction or denial is on its way, and may or may not take effect."""
+        self._tracks[user].may_end = True
+
+    def must_end(self, user: str, confirmed: int) -> None:
+        self._tracks[user].may_end = True
+        self._tracks[user].forbidden_after = confirmed
+
+    def receive(self, message: v1.SubscribeResponse) -> None:
+        self._messages += 1
+        for outcome in message.outcomes:
+            self._outcome(outcome)
+        for gap in message.gaps:
+            self._gap(gap)
+        for report in message.reports:
+            self._report(report)
+
+    def findings(self) -> list[Finding]:
+        """All of them, once the stream has had time to catch up."""
+        return [*self._findings, *(f for user in self._rights for f in self._missing(user))]
+
+    def _find(self, kind: Kind, user: str, time: int = 0) -> None:
+        self._findings.append(Finding(kind, self.name, user, time))
+
+    def _outcome(self, outcome: v1.Outcome) -> None:
+        if (user := self._known_as.get(outcome.target)) is None:
+            return self._find("against policy", outcome.target)
+        track = self._tracks[user]
+        # The run never lifts a restriction, so it is an end too.
+        if outcome.result not in PASSING or outcome.result == v1.RESULT_RESTRICTED:
+            if track.may_end:
+                track.ended = True
+            elif user in self._rights:
+                self._find("ended without cause", user)
+
+    def _gap(self, gap: v1.Gap) -> None:
+        self.gaps[v1.GapReason.Name(gap.reason).removeprefix("GAP_REASON_").lower()] += 1
+        user = self._known_as.get(gap.user, "")
+        if user not in self._rights:
+            return self._find("against policy", gap.user)
+        if gap.reason == v1.GAP_REASON_REPLAY_WINDOW:
+            self._find("gap within the replay window", user)
+        count = gap.skipped_reports if gap.HasField("skipped_reports") else float("inf")
+        self._tracks[user].gaps.append((self._messages, count))
+
+    def _report(self, report: v1.Report) -> None:
+        self.reports += 1
+        user, time = self._known_as.get(report.user, ""), time_of(report)
+        if (right := self._rights.get(user)) is None:
+            return self._find("against policy", report.user, time)
+        if (sent := self._ledger.users[user].get(time)) is None:
+            return self._find("altered", user, time)
+        track, location = self._tracks[user], report.locations[-1]
+        exact = (location.point.latitude, location.point.longitude) == (
+            sent.latitude,
+            sent.longitude,
+        )
+        if (
+            track.ended
+            or time > track.forbidden_after
+            or (right == "emergencies" and not sent.emergency)
+            or (right == "coarse" and (exact or location.HasField("speed_metres_per_second")))
+        ):
+            self._find("against policy", user, time)
+        if report.emergency != sent.emergency or not (exact or right == "coarse"):
+            self._find("altered", user, time)
+        if time in track.received:
+            # The latest position follows a gap, even if nothing turns out to have been missed.
+            if not (report.last_known and track.gaps and time == track.newest):
+                self._find("duplicate", user, time)
+        elif time < track.newest:
+            self._find("out of order", user, time)
+        track.received.setdefault(time, self._messages)
+        track.newest = max(track.newest, time)
+
+    def _missing(self, user: str) -> Iterator[Finding]:
+        track = self._tracks[user]
+        if track.forbidden_after < float("inf") and not track.ended:
+            yield Finding("end not announced", self.name, user)
+        gaps = [[at, count] for at, count in track.gaps]
+        hole: list[int] = []
+        since = 0
+        for time, sent in self._ledger.users[user].items():
+            if track.ended and time > track.newest:
+                break
+            if time in track.received:
+                if not sent.emergency:  # emergencies are kept in the midst of what is skipped
+                    yield from self._unexplained(user, hole, gaps, since, track.received[time])
+                    hole, since = [], track.received[time]
+            elif sent.acknowledged and sent.emergency:
+                yield Finding("emergency lost", self.name, user, time)
+            elif sent.acknowledged and self._rights[user] != "emergencies":
+                hole.append(time)
+        yield from self._unexplained(user, hole, gaps, since, self._messages)
+
+    def _unexplained(
+        self, user: str, hole: list[int], gaps: list[list[float]], first: int, last: int
+    ) -> Iterator[Finding]:
+        """A gap explains only a hole that it arrived beside, and only as many as it counted."""
+        for time in hole:
+            if gap := next((g for g in gaps if first <= g[0] <= last and g[1] > 0), None):
+                gap[1] -= 1
+            else:
+                yield Finding("lost without a gap", self.name, user, time)
