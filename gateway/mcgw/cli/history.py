@@ -5,9 +5,9 @@ import time
 import click
 
 from mcgw import v1
-from mcgw.cli.common import DURATION, ID, Parsed, print_table
+from mcgw.cli.common import DURATION, ID, Parsed, counted, print_table
 from mcgw.cli.connecting import finish, note, with_client
-from mcgw.cli.results import Output, conclude, counted, tell, tell_failures, with_output
+from mcgw.cli.results import Output, conclude, tell, tell_failures, with_output
 from mcgw.client import Client, McgwError
 from mcgw.model.settings import enum_parser, enum_word, parse_duration, parse_time
 from mcgw.model.times import iso, seconds, timestamp

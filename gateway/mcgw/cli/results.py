@@ -13,7 +13,7 @@ from typing import Any, Self, TextIO
 import click
 
 from mcgw import v1
-from mcgw.cli.common import ID, PATH, as_dict, json_option, print_json
+from mcgw.cli.common import ID, PATH, as_dict, counted, json_option, print_json
 from mcgw.cli.connecting import note
 from mcgw.formats.writers import FORMATS, Writer, open_writer
 from mcgw.model.errors import BadFileError, printable
@@ -156,10 +156,6 @@ class Output:
         """One of a stream's messages, on one line."""
         if self.as_json:
             click.echo(json.dumps(as_dict(message)))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def tell(outcome: v1.Outcome, meaning: str = "") -> None:

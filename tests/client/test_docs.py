@@ -1,0 +1,72 @@
+"""The examples of docs/client.md and docs/commands.md, run against a real LMS."""
+
+import ast
+import asyncio
+import contextlib
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import mcgw.client
+from mcgw import v1
+from mcgw.cli.main import COMMANDS
+from mcgw.client.scenario import Emergency, Outage, Radios
+from tests.client.system import fire, system  # noqa: F401
+
+# ruff: noqa: F811
+
+DOCS = Path(__file__).parents[2] / "docs"
+LIBRARY, MANUAL = ((DOCS / name).read_text() for name in ("client.md", "commands.md"))
+
+
+def blocks(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
+
+
+@pytest.mark.parametrize("number", range(len(blocks(LIBRARY, "python"))))
+def test_a_python_example_prints_what_its_comments_say(fire, capsys, number):
+    source = blocks(LIBRARY, "python")[number]
+    code = compile(source, "client.md", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+
+    async def fragment():
+        async with mcgw.client.Client.from_file() as client:
+            await eval(code, {"client": client, "v1": v1, "asyncio": asyncio})
+
+    with contextlib.chdir(fire.folder):
+        asyncio.run(fragment()) if code.co_flags & inspect.CO_COROUTINE else exec(code, {})
+    printed, promised = capsys.readouterr().out, re.findall(r"print\(.*  # (.*)", source)
+    assert promised
+    for line in promised:
+        assert re.search(f"^{re.escape(line).replace(re.escape('...'), '.*')}$", printed, re.M)
+
+
+def test_every_command_shown_succeeds(fire):
+    (scenario,) = [text for text in blocks(MANUAL, "toml") if "[[radios]]" in text]
+    (fire.folder / "exercise.toml").write_text(scenario)
+    (fire.folder / "drive.gpx").write_text(
+        '<gpx><rte><rtept lat="1" lon="2"/><rtept lat="1" lon="2.00001"/></rte></gpx>'
+    )
+    shown = [line for block in blocks(MANUAL, "sh") for line in block.splitlines()]
+    assert len(shown) > 10
+    for line in shown:
+        _, name, *words = shlex.split(line, comments=True)
+        briefly = ["--for", "50ms"] if name in ("watch", "simulate") else []
+        fewer = ["--count", "20"] if "--count" in words else []
+        ran = fire.run(name, *words, *briefly, *fewer)
+        assert ran.status == 0, (line, ran)
+
+
+def test_the_pages_name_every_command_key_and_public_name():
+    for name in (name for section in COMMANDS.values() for name in section):
+        assert f"| `{name}` |" in MANUAL
+    for model in (Radios, Emergency, Outage):
+        for key in model.model_fields:
+            assert f"`{key}`" in MANUAL
+    for name in mcgw.client.__all__:
+        assert f"`{name}`" in LIBRARY
+        public = getattr(mcgw.client, name)
+        for member in () if issubclass(public, Exception) else vars(public):
+            assert member.startswith("_") or re.search(rf"[`.]{member}\b", LIBRARY), member
