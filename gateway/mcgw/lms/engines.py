@@ -54,7 +54,7 @@ class Connection(ABC):
             if self._raw is None:
                 self._raw = self._connect()
             cursor = self._execute(sql, values)
-            return cursor.fetchall() if cursor.description else []  # type: ignore[no-any-return]
+            return cursor.fetchall() if cursor.description else []
         except self._errors as error:
             self.close()
             raise StoreError(printable(str(error).partition("\n")[0])) from None

@@ -77,6 +77,8 @@ class Feed:
             for fix in self._core.positions.latest(user):
                 if fix.position < position:
                     self._backlog.add(as_last_known(fix, position))
+                    if self._pacer:
+                        self._pacer.held.pop((user, fix.label), None)
 
     def skip_to(self, position: int) -> None:
         """What lies before cannot be replayed: each user gets a gap, and the latest position."""

@@ -124,7 +124,7 @@ class Hub:
                 position = min(entries[0].first - 1, head) if entries else head
             else:
                 break
-            if not feeds:
+            if not (feeds := {feed for feed in feeds if feed.replaying}):
                 return
         while tail and feeds:
             for _ in range(len(tail) // 2 + 20):

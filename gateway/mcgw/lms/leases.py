@@ -34,7 +34,7 @@ def _renewal(length: float) -> float:
 class Leases:
     def __init__(self, core: Core, hub: Hub) -> None:
         self._core, self._hub, self._records = core, hub, core.records
-        #: This process's streams, by lease, each with the lease's nonce.
+        #: This process's streams, by lease, each with the lease's nonce once that is stored.
         self._attached: dict[str, dict[Feed, str]] = {}
         #: The keys of each user's leases, whatever their system.
         self._by_user: dict[str, set[str]] = {}
@@ -64,7 +64,8 @@ class Leases:
             while not feed.finished:
                 yield v1.SubscribeResponse(outcomes=feed.next_message().outcomes)
             return
-        self._attached.setdefault(key, {})[feed] = terms["nonce"]
+        streams = self._attached.setdefault(key, {})
+        streams[feed] = "" if creating else terms["nonce"]
         try:
             with self._hub.serving(feed):
                 async with aclosing(self._hub.messages(feed)) as messages:
@@ -72,16 +73,18 @@ class Leases:
                     if creating:
                         made = Change("lease", key, "terms", terms, alone=True)
                         await core.journal.change([made, _renewed(key, terms, time.time())])
+                        streams[feed] = terms["nonce"]
+                        self._changed(key, "terms", 0)  # another may have been made meanwhile
                     first.expire_time.CopyFrom(timestamp(time.time() + terms["seconds"]))
                     yield first
                     async for message in messages:
                         yield message
         finally:
-            del self._attached[key][feed]
-            if not self._attached[key]:
-                del self._attached[key]
+            if streams.pop(feed) and not streams:
                 lapse = Change("lease", key, "expires", time.time() + terms["seconds"])
                 core.journal.submit(Write([lapse]))
+            if not streams:
+                del self._attached[key]
 
     async def cancel(
         self, access: Access, request: v1.CancelSubscriptionRequest
@@ -107,10 +110,10 @@ class Leases:
         """Renew the leases of our streams, and delete those that were abandoned."""
         changes = []
         for key in self._attached:
-            terms = self._records.value("lease", key, "terms")
+            terms = self._terms(key)
             if terms and self._expiry(key) < now + terms["seconds"] + _renewal(terms["seconds"]):
                 changes.append(_renewed(key, terms, now))
-        # Where another process may hold the stream, it gets a moment to renew after an outage.
+        # Where another process may hold the stream, its renewal may be a little late.
         limit = now - (10 if self._core.journal.shared else 0)
         for key, records in self._records.all("lease").items() if leading else ():
             expires = records.get("expires")
@@ -159,7 +162,7 @@ class Leases:
 
     def _terms(self, key: str) -> Any:
         """None unless the lease lives."""
-        lives = key in self._attached or self._expiry(key) > time.time()
+        lives = any(self._attached.get(key, {}).values()) or self._expiry(key) > time.time()
         return self._records.value("lease", key, "terms") if lives else None
 
     def _state(self, key: str, target: Target) -> ResultCode:
@@ -178,7 +181,7 @@ class Leases:
             if not keys:
                 del self._by_user[user]
             for feed, nonce in feeds.items():
-                if not value or value["nonce"] != nonce:
+                if nonce and nonce != (value and value["nonce"]):
                     self._hub.end(feed, feed.audience.living, v1.RESULT_EXPIRED)
         elif name != "expires" and value:
             kind, _, target = name.partition(" ")

@@ -144,7 +144,7 @@ class Positions:
         return changed
 
     def shelf(self, number: int, through: int) -> Shelf:
-        bucket, latest = self._buckets[number], []
+        bucket, latest = self._buckets[number], list[bytes]()
         for track in bucket.tracks.values():
             for fix in track.radios.values():
                 texts = (fix.user.encode(), fix.label.encode(), fix.data)

@@ -125,7 +125,7 @@ def _route(config: LmsConfig, credentials: Credentials, members: Members) -> Rou
 async def serve(path: Path) -> None:
     """Run until SIGTERM or SIGINT. SIGHUP reloads."""
     server = Server(path)
-    logs.configure(server.config.log_level)
+    logs.configure()
 
     def reload() -> None:
         try:
@@ -145,6 +145,7 @@ async def serve(path: Path) -> None:
         gc.freeze()
         ready, stopped = True, asyncio.create_task(stop.wait())
         logs.info("ready", system=server.config.system, inside=server.address)
+        logs.configure(server.config.log_level)
         ended, _ = await asyncio.wait([stopped, *server.chores], return_when="FIRST_COMPLETED")
         logs.info("stopping")
         await process.cancel(stopped)

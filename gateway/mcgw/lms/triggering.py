@@ -60,9 +60,10 @@ class Triggering:
         audience, before = self._audience, self._configured
         self._configured = set(audience.shown)
         joined, text = self._configured - before, to_text(self._request.configuration)
-        changes = _changes(joined, session, text) + _changes(
-            before - self._configured, session, None
-        )
+        # After an outage, another process may have taken ours for dead and cleared them away.
+        lacking = [u for u in audience.shown if session not in self._core.records.of("trigger", u)]
+        changes = _changes(lacking, session, text)
+        changes += _changes(before - self._configured, session, None)
         await self._core.journal.change(changes)
         if self._request.immediate:  # the answers come through the log, as all reports do
             users = joined & audience.shown.keys()

@@ -3,13 +3,13 @@
 import asyncio
 import time
 from collections import deque
-from contextlib import suppress
 
 from mcgw.lms.core import Core
 from mcgw.lms.leases import Leases
 from mcgw.lms.log import Change, StoreError, Write
 from mcgw.lms.radios import Radios
 from mcgw.lms.store import Store
+from mcgw.transport import logs
 
 _CLOCK_SECONDS = 0.1
 _ROUND_SECONDS = 0.5
@@ -18,6 +18,8 @@ _BUCKETS_A_ROUND = 64
 #: A bucket collects marks for at least this many rounds, so that a quiet LMS writes few rows.
 _ROUNDS_TO_RIPEN = 40
 _USERS_A_ROUND = 500
+#: After an outage every process gets this long to renew what it holds, before any is cleared away.
+_CALM_SECONDS = 3.0
 
 
 class Upkeep:
@@ -25,7 +27,7 @@ class Upkeep:
         self._core, self._radios, self._leases = core, radios, leases
         self._heads: deque[int] = deque([0], _ROUNDS_TO_RIPEN)
         self._unvisited: list[str] = []
-        self._retention_due = 0.0
+        self._retention_due = self._lead_from = 0.0
         #: The buckets whose stored latest positions include some that are past retention.
         self._expired: set[int] = set()
 
@@ -44,18 +46,22 @@ class Upkeep:
     async def keep_store(self) -> None:
         while True:
             await asyncio.sleep(_ROUND_SECONDS)
-            if not self._core.journal.failing:
-                with suppress(StoreError):  # the journal reports it
-                    await self.round(time.time())
+            journal, now = self._core.journal, time.time()
+            if journal.failing:
+                self._lead_from = now + _CALM_SECONDS
+                continue
+            try:
+                await self.round(now)
+            except StoreError as error:
+                logs.recurring("upkeep failed", error.why, why=error.why)
 
     async def round(self, now: float) -> None:
-        core, leading = self._core, self._core.sessions.leads(now)
+        core, leading = self._core, now >= self._lead_from and self._core.sessions.leads(now)
         changes = core.sessions.upkeep(now) + self._leases.upkeep(now, leading=leading)
         await core.journal.change(changes + (self._radios.upkeep(now) if leading else []))
         self._heads.append(core.journal.position)
         self._expired |= core.positions.expire(_BUCKETS_A_ROUND)
         if not leading:
-            self._expired.clear()
             core.positions.shelved(core.records.value("log", "", "indexed") or 0)
             return
         await self.shelve(self._heads[0], _BUCKETS_A_ROUND)

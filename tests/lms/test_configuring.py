@@ -1,0 +1,183 @@
+"""Temporary configurations, and client-triggered reporting."""
+
+import time
+
+import pytest
+
+from mcgw import v1
+from mcgw.lms.layering import layered
+from mcgw.model.times import duration, seconds
+from tests.lms.system import ANN, BOB, CHIEF, DISPATCH, FOREIGN, periodic, report, word
+
+ORIGINAL = {"routine_triggers": [{"event": "periodic", "period": "30s"}], "emergency_triggers": []}
+POINT = {"elements": ["ELEMENT_POINT"]}
+PERIODIC = v1.TRIGGER_EVENT_PERIODIC
+
+
+def periods(triggers):
+    return [seconds(each.period) for each in triggers.triggers if each.event == PERIODIC]
+
+
+async def period(radio):
+    return periods((await radio.configuration()).routine_triggers)
+
+
+async def configure(caller, configuration=None, lasting=3600, user=ANN, **fields):
+    return await caller.ask(
+        "ConfigureTemporarily",
+        user,
+        configuration=configuration,
+        duration=duration(lasting),
+        **fields,
+    )
+
+
+async def test_each_parameter_is_answered_and_the_radio_gets_what_was_accepted(system):
+    server = await system.start(reporting=ORIGINAL, radios={"max_temporary_duration": "60s"})
+    radio = await server.attach()
+    await radio.register(ANN, unsupported_parameters=["PARAMETER_MIN_INTERVAL"])
+    answer = await configure(server, periodic(1, min_interval=duration(1)), by=DISPATCH)
+    assert [(each.parameter, each.status) for each in answer.parameters] == [
+        (v1.PARAMETER_ROUTINE_TRIGGERS, v1.PARAMETER_STATUS_ACCEPTED),
+        (v1.PARAMETER_MIN_INTERVAL, v1.PARAMETER_STATUS_UNSUPPORTED),
+    ]
+    assert 0 < seconds(answer.expire_time) - time.time() <= 60
+    assert answer.requester.user == DISPATCH
+    assert await radio.configuration() == periodic(1, emergency_triggers={})
+    assert word((await configure(server)).outcome.result) == "OK"
+    assert await period(radio) == [30]
+
+
+async def test_overlapping_configurations_end_in_the_original(system):
+    server = await system.start(reporting=ORIGINAL)
+    radio = await server.attach(ANN)
+    await configure(server, periodic(1, routine_elements=POINT))
+    assert await period(radio) == [1]
+    await configure(server, periodic(2), lasting=0.05)
+    await configure(server, {"min_interval": duration(9)})
+    await radio.until(
+        lambda: any(
+            periods(each.configuration.routine_triggers) == [1]
+            and each.configuration.min_interval.seconds
+            for each in radio.all("configurations")
+        )
+    )
+    await configure(server)
+    original = system.lms.config.reporting.message
+    await radio.until(lambda: radio.all("configurations")[-1].configuration == original)
+
+
+async def test_a_configuration_outlasts_a_restart_and_one_that_expired_meanwhile_is_gone(system):
+    server = await system.start(reporting=ORIGINAL)
+    radio = await server.attach(ANN, BOB)
+    await configure(server, periodic(1))
+    await configure(server, periodic(2), lasting=0.001, user=BOB)
+    radio = await (await system.restart(reporting=ORIGINAL)).attach()
+    assert periods((await radio.register(ANN)).configuration.routine_triggers) == [1]
+    assert periods((await radio.register(BOB)).configuration.routine_triggers) == [30]
+
+
+async def test_a_partner_lifts_only_its_own(system):
+    server = await system.start(reporting=ORIGINAL)
+    radio, gateway = await server.attach(ANN), system.caller("gateway")
+    for name, each in (("police", 1), ("rail", 2)):
+        await configure(gateway, periodic(each), requester={"system": name})
+        assert await period(radio) == [each]
+    await configure(gateway, requester={"system": "rail"})
+    assert await period(radio) == [1]
+
+
+async def test_a_label_and_an_alias_narrow_a_configuration(system):
+    server = await system.start(reporting=ORIGINAL)
+    car, hand = await server.attach(), await server.attach()
+    await car.register(ANN, "car")
+    await hand.register(ANN, "hand")
+    for fields, result in (
+        ({"functional_alias": CHIEF}, "DENIED"),
+        ({"ue_label": "boat"}, "UNREACHABLE"),
+        ({"user": BOB}, "UNREACHABLE"),
+    ):
+        assert word((await configure(server, periodic(5), **fields)).outcome.result) == result
+    assert (await configure(server, periodic(1), ue_label="car")).ue_label == "car"
+    assert await period(car) == [1]
+    await configure(server, periodic(2))
+    assert (await period(car), await period(hand)) == ([2], [2])
+    await configure(server, ue_label="car")
+    assert await period(car) == [30]
+    await hand.send()
+    assert not hand.all("configurations")
+
+
+async def test_renewing_a_configuration_never_meets_the_limit(on_sqlite):
+    server = await on_sqlite.start()
+    radio = await server.attach(ANN)
+    for _ in range(70):
+        assert word((await configure(server, periodic(1))).outcome.result) == "OK"
+    shorter = [await configure(server, periodic(2), lasting=3000 - 40 * each) for each in range(64)]
+    assert [word(each.outcome.result) for each in shorter[-2:]] == ["OK", "OVER_LIMIT"]
+    assert await period(radio) == [1]
+
+
+@pytest.mark.parametrize(
+    "temporary", [periodic(3600), v1.ReportingConfiguration(routine_triggers={})]
+)
+def test_replacing_the_routine_criteria_leaves_emergencies_as_they_were(temporary):
+    emergency = layered(periodic(5), [temporary]).emergency_triggers
+    assert periods(emergency) == [5]
+    assert v1.TRIGGER_EVENT_EMERGENCY_ALERT in {each.event for each in emergency.triggers}
+
+    original = periodic(5, emergency_triggers=periodic(1).routine_triggers)
+    original.routine_triggers.triggers.add(event=v1.TRIGGER_EVENT_EMERGENCY_CALL)
+    emergency = layered(original, [temporary]).emergency_triggers
+    assert [each.event for each in emergency.triggers] == [
+        PERIODIC,
+        v1.TRIGGER_EVENT_EMERGENCY_CALL,
+    ]
+
+
+def test_a_trigger_only_adds_to_what_a_radio_reports():
+    original = periodic(5, routine_elements=POINT, min_interval=duration(2))
+    wanted = periodic(
+        60, routine_elements={"elements": ["ELEMENT_SPEED"]}, min_interval=duration(60)
+    )
+    result = layered(original, [], [wanted])
+    assert periods(result.routine_triggers) == [5, 60] and seconds(result.min_interval) == 2
+    assert result.routine_elements.elements == [v1.ELEMENT_POINT, v1.ELEMENT_SPEED]
+
+
+async def test_a_one_time_trigger_keeps_to_one_service_and_one_system(system):
+    server = await system.start()
+    radio = await server.attach(ANN)
+    await radio.register(BOB, service_ids=[{"service": "SERVICE_MCVIDEO", "id": BOB}])
+    asking = system.caller(DISPATCH).start("TriggerReporting", ANN, BOB, FOREIGN, immediate=True)
+    await radio.answer(number=1)
+    assert (await asking.to_end()).numbers == [1]
+    assert asking.results == {ANN: "OK", BOB: "DIFFERENT_SERVICE", FOREIGN: "UNSUPPORTED"}
+
+
+async def test_a_periodic_trigger_follows_the_holders_of_an_alias(system):
+    server = await system.start(reporting=ORIGINAL)
+    ann, bob = await server.attach(ANN), await server.attach(BOB)
+    await server.update("ACTIVATE_ALIAS", ANN, functional_alias=CHIEF)
+    wanted = periodic(1, routine_elements={"elements": ["ELEMENT_ALTITUDE"]})
+    stream = server.start(
+        "TriggerReporting", aliases=[CHIEF], by=DISPATCH, configuration=wanted, immediate=True
+    )
+    await stream.says((ANN, CHIEF), "OK")
+    assert await period(ann) == [30, 1]
+    await ann.answer(number=1)
+    await ann.send(
+        report(ANN, 2, trigger="TRIGGER_EVENT_CELL_CHANGE"), report(ANN, 3, trigger=PERIODIC)
+    )
+    assert (await stream.has(3)).numbers == [1, 3]
+    assert not stream.reports[1].locations[0].HasField("point")
+    await server.update("TAKE_OVER_ALIAS", BOB, functional_alias=CHIEF)
+    assert (await period(ann), await period(bob)) == ([30], [30, 1])
+    stream.call.cancel()
+    assert await period(bob) == [30]
+
+
+async def test_a_trigger_ends_with_its_duration(on_sqlite):
+    server = await on_sqlite.start()
+    fields = {"by": DISPATCH, "configuration": periodic(1), "duration": duration(0.05)}
+    assert (await server.ask("TriggerReporting", ANN, **fields)).results == {ANN: "EXPIRED"}
