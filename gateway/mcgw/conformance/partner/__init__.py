@@ -1,0 +1,1 @@
+"""The other direction: a scripted partner, and judging the client that calls it."""

@@ -1,0 +1,34 @@
+"""The cases for a server, one module a subject. Those that take longest come first."""
+
+from mcgw.conformance.suites import (
+    cancel,
+    certificates,
+    collectives,
+    configure,
+    connection,
+    history,
+    leases,
+    malformed,
+    policy,
+    request,
+    restrict,
+    subscribe,
+    trigger,
+)
+
+CASES = [
+    *connection.case,
+    *subscribe.case,
+    *leases.case,
+    *cancel.case,
+    *history.case,
+    *request.case,
+    *collectives.alias_case,
+    *collectives.group_case,
+    *configure.case,
+    *trigger.case,
+    *restrict.case,
+    *policy.case,
+    *malformed.case,
+    *certificates.case,
+]
