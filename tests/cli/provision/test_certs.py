@@ -1,3 +1,5 @@
+import re
+import shutil
 import stat
 import time
 from datetime import timedelta
@@ -178,3 +180,13 @@ def test_a_subject_cannot_write_to_the_terminal(run):
     authority = Authority.create("red \x1b[31m CA", DAY)
     Path("odd.crt").write_bytes(to_pem([authority.certificate]))
     assert r"red \x1b[31m CA" in run("certs inspect odd.crt").out
+
+
+def test_the_commands_of_the_profile_page_run(run):
+    shutil.rmtree("certs")
+    page = (Path(__file__).resolve().parents[3] / "certs" / "README.md").read_text()
+    for line in re.findall("^mcgw (certs [^#\n]*)", page, re.MULTILINE):
+        run(line)
+    assert [identify(stem).role for stem in ("gateway", "desk")] == ["gateway", "server"]
+    with pytest.raises(CertificateError):
+        identify("client-u1001")

@@ -2,6 +2,8 @@
 
 import json
 import shlex
+import shutil
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -42,14 +44,15 @@ def commands(folder: Path, manifest: Mapping[str, Any]) -> list[str]:
     def grpcurl(ca: str, pair: Mapping[str, str], *rest: str) -> Sequence[str]:
         return ["grpcurl", "-cacert", ca, "-cert", pair["cert"], "-key", pair["key"], *rest]
 
+    mcgw = ["mcgw"] if shutil.which("mcgw") else [sys.executable, "-m", "mcgw"]
     at_home, at_the_border = (police["ca"], police["server"]), (fire["ca"], police["gateway"])
     lines = (
         grpcurl(*at_the_border, fire["border"], "list"),
         grpcurl(*at_the_border, fire["border"], "describe", service),
         grpcurl(*at_home, *data, police["lms"], f"{service}/RequestLocation"),
-        ["mcgw", "locate", "-c", police["client_config"], cast.ENGINE_1],
-        ["mcgw", "watch", "-c", manifest["rail"]["client_config"], cast.ENGINE_2],
-        ["mcgw", "status", "-c", fire["gateway_config"]],
-        ["mcgw", "conformance", "-c", str(folder / harness.AT_BORDER)],
+        [*mcgw, "locate", "-c", police["client_config"], cast.ENGINE_1],
+        [*mcgw, "watch", "-c", manifest["rail"]["client_config"], cast.ENGINE_2],
+        [*mcgw, "status", "-c", fire["gateway_config"]],
+        [*mcgw, "conformance", "-c", str(folder / harness.AT_BORDER)],
     )
     return [shlex.join(line) for line in lines]

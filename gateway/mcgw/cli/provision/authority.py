@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import cast
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.types import (
     CertificateIssuerPrivateKeyTypes,
     CertificatePublicKeyTypes,
@@ -31,10 +30,12 @@ from mcgw.transport.tls import (
     Trust,
     allows,
     expiry_of,
+    issued_by,
     read_certificates,
     read_crls,
     read_key,
     sans_of,
+    signed_by,
     subject_of,
     to_pem,
 )
@@ -45,17 +46,8 @@ LIFETIME = timedelta(days=365)
 Crl = x509.CertificateRevocationList
 
 
-def issued_by(certificate: x509.Certificate, ca: x509.Certificate) -> bool:
-    try:
-        certificate.verify_directly_issued_by(ca)
-    except (ValueError, TypeError, InvalidSignature):
-        return False
-    return True
-
-
 def crls_of(ca: x509.Certificate, crls: Sequence[Crl]) -> list[Crl]:
-    key = ca.public_key()
-    return [crl for crl in crls if crl.issuer == ca.subject and crl.is_signature_valid(key)]  # type: ignore[arg-type]
+    return [crl for crl in crls if signed_by(crl, ca)]
 
 
 def crls_pem(crls: Sequence[Crl]) -> bytes:

@@ -15,7 +15,7 @@ from mcgw.model.errors import BadFileError, printable
 from mcgw.model.times import iso
 from mcgw.transport.issuing import crl_number, fingerprint
 from mcgw.transport.peers import ROLE_URI
-from mcgw.transport.tls import USAGE_NAMES, allows, expiry_of, read_certificates, read_crls
+from mcgw.transport.tls import USAGE_NAMES, allows, expiry_of, is_ca, read_certificates, read_crls
 
 Signed = x509.Certificate | x509.CertificateSigningRequest
 _MAX_REQUEST_BYTES = 1 << 20
@@ -66,11 +66,6 @@ def _holder(kind: str, signed: Signed) -> dict[str, Any]:
         "sans": [name for name in names if not name.startswith(role)],
         "key": key_kind(signed),
     }
-
-
-def is_ca(certificate: x509.Certificate) -> bool:
-    values = (extension.value for extension in certificate.extensions)
-    return any(isinstance(value, x509.BasicConstraints) and value.ca for value in values)
 
 
 def describe_certificate(certificate: x509.Certificate) -> dict[str, Any]:
