@@ -1,0 +1,46 @@
+"""The manual's examples load, and it names every key."""
+
+import re
+import tomllib
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from mcgw.border import config
+from mcgw.border.expectations import Expectation
+from mcgw.transport.link import LinkSettings
+from mcgw.transport.peers import InsideSettings
+from tests.support.processes import mcgw
+
+DOCS = Path(__file__).parents[2] / "docs"
+POLICY = (DOCS / "policy.md").read_text()
+
+
+def test_every_key_of_the_gateway_is_documented():
+    text = POLICY + (DOCS / "configuration.md").read_text()
+    classes = [each for each in vars(config).values() if isinstance(each, type)]
+    models = [each for each in classes if issubclass(each, BaseModel) and each is not BaseModel]
+    assert {LinkSettings, InsideSettings, config.Terms} <= set(models)
+    for model in (*models, Expectation):
+        for key in model.model_fields:
+            assert re.search(rf"[`.\[]{key}[`.\]]|\b{key} =", text), key
+
+
+async def test_the_policy_examples_pass_the_check_and_explain_as_shown(unstarted):
+    rig, blocks = unstarted, re.findall(r"```toml\n(.*?)```", POLICY, re.S)
+    examples = [tomllib.loads(block) for block in blocks]
+    (mapping,) = (each["partners"]["mapping"] for each in examples if "partners" in each)
+    (rig.folder / "expected.toml").write_text(next(b for b in blocks if "[[expect]]" in b))
+    (rig.folder / "ids.csv").write_text("internal,external\n")
+    rig.area()
+    rig.config["domains"].append("crews.fire.internal")
+    rig.config["expectations"] = "expected.toml"
+    names = {"name": "ambulance", "domains": "ambulance.example", "san": "dns:ambulance.example"}
+    rig.partners["ambulance"] = rig.partners["rail"] | names
+    rig.partners["rail"]["mapping"] = mapping
+    rig.save(*(rule for each in examples for rule in each.get("rules", ())))
+
+    checked = mcgw("check", cwd=rig.folder)
+    assert (checked.returncode, "1 of 1 hold" in checked.stdout) == (0, True), checked
+    command, shown = re.search(r"\$ mcgw (explain .*?)\n(.*?)```", POLICY, re.S).groups()
+    assert mcgw(*command.split(), cwd=rig.folder).stdout == shown
