@@ -100,10 +100,10 @@ class Net(AsyncExitStack):
         self.folder = folder
         self.pki = Pki(folder, "fire")
         self.server, self.caller = self.pki.role("lms"), self.pki.role("server")
+        self.door = Members(self.pki.trust, {})
 
     async def listen(self, servicer=None, *, issued=None, door=None, at="127.0.0.1:0", **options):
-        door = door or Members(self.pki.trust, {})
-        listener = Listener(at, (issued or self.server).credentials, door, **options)
+        listener = Listener(at, (issued or self.server).credentials, door or self.door, **options)
         listener.add(SERVICE, servicer or Feed())
         self.push_async_callback(listener.stop, 0)
         await listener.start()

@@ -10,9 +10,9 @@ from mcgw import v1
 from mcgw.model.errors import CallError
 from mcgw.model.flows import CANCEL_SUBSCRIPTION, REQUEST_LOCATION, SUBSCRIBE
 from mcgw.transport.forward import forward
-from mcgw.transport.listener import Call
+from mcgw.transport.listener import Call, Listener
 from mcgw.transport.peers import Peer
-from tests.support.peers import ANN, BOB, Feed, ask, failure_of, results, subscription
+from tests.support.peers import ANN, BOB, SERVICE, Feed, ask, failure_of, results, subscription
 from tests.support.processes import eventually
 
 SECRET = "10.1.2.3 sip:u1001@fire.internal"
@@ -57,6 +57,33 @@ async def test_an_upstream_failure_costs_only_the_unanswered_targets(net, code, 
     link = net.link(await net.listen(Failing(CallError(code, "WHY", SECRET))))
     passed = [m async for m in forward(link, REQUEST_LOCATION, BOTH, Call(Peer("server", "x")))]
     assert list(map(results, passed)) == [{ANN: v1.RESULT_OK}, {BOB: result}]
+
+
+async def test_no_message_comes_ahead_of_a_unary_calls_error(net):
+    link = net.link(await net.listen(Failing(CallError("NOT_FOUND", "WHY", "gone"))))
+    with pytest.raises(grpc.aio.AioRpcError, match="gone"):
+        await link.channel().unary_stream(CANCEL_SUBSCRIPTION.path)(b"", timeout=20).read()
+    assert (await failure_of(link.call(CANCEL_SUBSCRIPTION, BOTH, 20))).reason == "WHY"
+
+
+async def test_a_unary_answer_counts_only_with_its_status(net):
+    class AnswersAndFails(Listener):
+        def _handler(self, method, serve, always):
+            async def handle(data, context):
+                tried.append(method.name)
+                await context.write(b"")
+                await context.abort(grpc.StatusCode.UNAVAILABLE, "stopping")
+
+            return grpc.unary_stream_rpc_method_handler(handle)
+
+    tried, first = [], AnswersAndFails("127.0.0.1:0", net.server.credentials, net.door)
+    first.add(SERVICE, Feed())
+    net.push_async_callback(first.stop, 0)
+    await first.start()
+    link = net.link(first, await net.listen())
+    await eventually(lambda: set(link.states().values()) == {grpc.ChannelConnectivity.READY})
+    assert await ask(link) == "CN=server"
+    assert tried == ["CancelSubscription"]
 
 
 async def test_a_deadline_travels_with_room_to_report_it(net):

@@ -16,7 +16,7 @@ from mcgw.client import CallError
 from tests.support.pki import Pki
 from tests.support.relay import Relay
 from tools.faults import cast
-from tools.faults.federation import HOPS, SYSTEMS, Federation, Node, Stuck
+from tools.faults.federation import SYSTEMS, Federation, Node, Stuck
 from tools.faults.load import Load, now
 
 
@@ -117,7 +117,7 @@ class Faults:
             on_links("stall", Relay.stall),
             on_nodes("unwritable audit log", _fill_disk, gateways),
             alone("kill, timed", self._kill_and_time, list(gateways)),
-            alone("stall, timed", self._stall_and_time, list(HOPS)),
+            alone("stall, timed", self._stall_and_time, list(federation.relays)),
             alone("rolling restart", self._roll, list(groups)),
             alone("new CA and certificates", self._rotate, list(SYSTEMS)),
         ]

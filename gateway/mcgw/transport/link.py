@@ -202,6 +202,9 @@ class Link:
                 if flow is SUBSCRIBE:
                     attempt.watch(HEARTBEAT * SILENT_BEATS)
                 while (response := await _read(attempt, flow)) is not None:
+                    # Some servers send an empty message ahead of a unary call's error.
+                    if not flow.streams and await _read(attempt, flow) is not None:
+                        raise _malformed()
                     if flow is SUBSCRIBE and not answered:
                         promised = seconds(response.heartbeat_interval)
                         attempt.watch(max(promised * SILENT_BEATS, 0.5) if promised > 0 else None)
@@ -239,6 +242,10 @@ def _closed() -> CallError:
     return CallError("CANCELLED", "CLOSED", "the link was closed")
 
 
+def _malformed() -> CallError:
+    return CallError("INTERNAL", "MALFORMED_RESPONSE", "the answer cannot be read")
+
+
 def _connection_key(route: Route) -> tuple[object, ...]:
     authorities = route.trust.authorities
     return tuple(route.addresses), route.credentials, authorities, route.server_name, route.proxy
@@ -258,7 +265,7 @@ async def _read(attempt: _Attempt, flow: Flow) -> Any:
             if asyncio.current_task().cancelling():  # type: ignore[union-attr]
                 raise
         except DecodeError:
-            failure = CallError("INTERNAL", "MALFORMED_RESPONSE", "the answer cannot be read")
+            failure = _malformed()
         finally:
             attempt.waiting_since = None
     # Raised out here, so that it does not hold gRPC's error, and through that the call.

@@ -260,7 +260,11 @@ class Listener:
             return None
 
         async def handle(data: Any, context: Any) -> bytes | None:
-            return await self._guard(method.name, respond, data, context)
+            result = await self._guard(method.name, respond, data, context)
+            if result is None and not method.server_streaming:
+                # Were this to return, gRPC would send an empty message ahead of the error.
+                await context.abort(context.code(), context.details(), context.trailing_metadata())
+            return result
 
         if method.client_streaming:
             return grpc.stream_stream_rpc_method_handler(handle)
@@ -306,7 +310,7 @@ class Listener:
                     del self._open[presented]
             if self._observe:
                 self._observe(rpc, call, status, time.monotonic() - began)
-        # Not context.abort: its exception holds the call's frames in a cycle until the next GC.
+        # No context.abort here: its exception would hold these frames in a cycle until the next GC.
         code, text, trailers = to_status(failure, call.request_id)
         del failure
         context.set_code(code)
