@@ -28,7 +28,7 @@ async def serve(listen: str, upstream: str, *paths: str) -> None:
 
     def relay(flow: Flow) -> Any:
         write_request, write_response = (k.SerializeToString for k in (flow.request, flow.response))
-        stub = channel.unary_stream(flow.path, write_request, flow.response.FromString)
+        stub: Any = channel.unary_stream(flow.path, write_request, flow.response.FromString)
 
         async def handle(request: Any, context: Any) -> None:
             request.targets.users[:] = [inward[user] for user in request.targets.users]

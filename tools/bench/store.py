@@ -3,9 +3,11 @@
 import sys
 import time
 from collections import Counter
+from importlib import import_module
 from itertools import cycle, islice
 from typing import Any
 
+import pytest
 from fleet import Fleet, shuffled
 from radios import Radios, check_on_disk
 from rig import HERE, Rig, say
@@ -14,12 +16,17 @@ from scale import Scale
 
 async def measure(rig: Rig, scale: Scale) -> dict[str, Any]:
     fleet = Fleet(scale.fleet, scale.rules)
-    figures = {"sqlite": await _store(rig, scale, fleet, "sqlite", None)}
-    sys.path.append(str(HERE.parents[1]))
-    from tests.support import postgres
-
-    with postgres.server() as url:
-        figures["postgresql"] = await _store(rig, scale, fleet, "postgresql", url)
+    figures: dict[str, Any] = {"sqlite": await _store(rig, scale, fleet, "sqlite", None)}
+    sys.path.append(str(HERE.parents[1]))  # the tests know how to run a throw-away PostgreSQL
+    try:
+        postgres = import_module("tests.support.postgres").Postgres()
+    except pytest.skip.Exception as absent:
+        say(f"store: PostgreSQL is not measured: {absent}")
+        figures["postgresql"] = None
+    else:
+        with postgres:
+            url = postgres.new_database()
+            figures["postgresql"] = await _store(rig, scale, fleet, "postgresql", url)
     return {"store": figures}
 
 
