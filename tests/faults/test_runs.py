@@ -29,6 +29,7 @@ def test_one_fault_of_each_kind_loses_nothing(store, kinds):
         Postgres()  # skips if it is not installed
     result = faults("--store", store, "--faults", kinds, "--rate", 100)
     assert (result["stuck"], result["examples"], result["crashes"]) == ("", [], {})
+    assert result["broken_audit_logs"] == []
     assert len(result["faults"]) == kinds
     assert result["emergencies"] > 0
     assert result["subscribers"]["dispatch"]["interruptions"] > 0

@@ -107,9 +107,10 @@ class Checker:
         for report in message.reports:
             self._report(report)
 
-    def findings(self) -> list[Finding]:
-        """All of them, once the stream has had time to catch up."""
-        return [*self._findings, *(f for user in self._rights for f in self._missing(user))]
+    def findings(self, *, complete: bool = True) -> list[Finding]:
+        """Losses count only once the stream is `complete`: it has had time to catch up."""
+        users = self._rights if complete else ()
+        return [*self._findings, *(f for user in users for f in self._missing(user))]
 
     def _find(self, kind: Kind, user: str, time: int = 0) -> None:
         self._findings.append(Finding(kind, self.name, user, time))

@@ -19,6 +19,9 @@ from tools.faults import cast
 from tools.faults.federation import SYSTEMS, Federation, Node, Stuck
 from tools.faults.load import Load, now
 
+#: Stalls and freezes last up to 12 s, so that some end after the peers have given up.
+_LONGER = 4
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -63,6 +66,8 @@ class Faults:
         self.seconds: defaultdict[str, list[float]] = defaultdict(list)
         #: What became of the cancels, restrictions and denials.
         self.withdrawals: Counter[str] = Counter()
+        #: Whether the dispatcher saw the SIGTERM of a process that had a replica.
+        self.drains: Counter[str] = Counter()
         self._federation, self._load = federation, load
         self._spare = random.Random(seed).sample(cast.ENGINES[1:], len(cast.ENGINES) // 2)
         # Backwards, so that a cancel arrives at another LMS process than its subscription.
@@ -117,7 +122,7 @@ class Faults:
             on_links("stall", Relay.stall),
             on_nodes("unwritable audit log", _fill_disk, gateways),
             alone("kill, timed", self._kill_and_time, list(gateways)),
-            alone("stall, timed", self._stall_and_time, list(federation.relays)),
+            alone("stall, timed", self._stall_and_time, list(links)),
             alone("rolling restart", self._roll, list(groups)),
             alone("new CA and certificates", self._rotate, list(SYSTEMS)),
         ]
@@ -182,10 +187,12 @@ class Faults:
         await asyncio.sleep(2 + length)
         await self._federation.start(first)
         returned = time.monotonic()
-        self.seconds["flowing_again"].append(await self._load.flowing() - returned)
+        flowing = await self._load.flowing()
+        self.seconds["flowing_again"].append(flowing - returned)
         await self._federation.start(*others)
 
-    async def _stall_and_time(self, hop: str, length: float) -> None:
+    async def _stall_and_time(self, link: str, length: float) -> None:
+        hop = link.removeprefix("from ")
         load, relays = self._load, self._federation.relays[hop]
 
         def noticed() -> bool:
@@ -197,17 +204,24 @@ class Faults:
         began = time.monotonic()
         for relay in relays:
             relay.stall()
-        self.seconds["stall_noticed"].append(await load.until(noticed, "a stall to show") - began)
-        for relay in relays:
-            relay.restore()
+        try:
+            shown = await load.until(noticed, f"the stall of the link {link} to show")
+        finally:
+            for relay in relays:
+                relay.restore()
+        self.seconds["stall_noticed"].append(shown - began)
 
     async def _roll(self, group: str, length: float) -> None:
-        for node in self._groups[group]:
+        nodes, dispatch = self._groups[group], self._load.dispatch
+        for node in nodes:
+            before = dispatch.interruptions
             await self._federation.stop(signal.SIGTERM, node)
             if node.child.process and node.child.process.returncode:
                 raise Stuck(f"on SIGTERM, {node.child.last_words()}")
             await self._federation.start(node)
             await self._load.flowing()
+            if len(nodes) > 1:
+                self.drains["interrupted" if dispatch.interruptions > before else "unnoticed"] += 1
 
     async def _rotate(self, system: str, length: float) -> None:
         """Trust both CAs, change over, and drop the old one."""
@@ -227,17 +241,16 @@ class Faults:
 async def _harm_links(harm: Callable[[Relay], None], relays: list[Relay], length: float) -> None:
     for relay in relays:
         harm(relay)
-    await asyncio.sleep(length)
+    await asyncio.sleep(length * (_LONGER if harm is Relay.stall else 1))
     for relay in relays:
         relay.restore()
 
 
 async def _freeze(nodes: list[Node], length: float) -> None:
-    """For up to 12 s, so that its peers give it up and it wakes to find its streams elsewhere."""
     for node in nodes:
         node.child.send(signal.SIGSTOP)
     try:
-        await asyncio.sleep(4 * length)
+        await asyncio.sleep(length * _LONGER)
     finally:
         for node in nodes:
             node.child.send(signal.SIGCONT)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import random
 import statistics
 import time
@@ -12,6 +13,7 @@ from typing import Any
 
 import click
 
+from tests.support.processes import mcgw
 from tools.faults.faults import Fault, Faults, plan
 from tools.faults.federation import Federation, Stuck
 from tools.faults.load import Load
@@ -45,15 +47,19 @@ async def run_faults(
         await load.finish()
     except Stuck as error:
         stuck = str(error)
-    findings = [finding for each in load.subscribers for finding in each.checker.findings()]
+    # A run that is stuck has not caught up, so what is still on its way would count as lost.
+    findings = [f for each in load.subscribers for f in each.checker.findings(complete=not stuck)]
     crashes = crashes_in(federation)
+    broken = [] if stuck else await _broken_audit_logs(federation)
     late = [name for name, took in faults.seconds.items() if max(took) > LIMITS[name]]
     return {
-        "passed": not (stuck or findings or crashes or late),
+        "passed": not (stuck or findings or crashes or broken or late),
         "seed": seed,
         "run_seconds": round(time.monotonic() - began),
+        "load_average": round(os.getloadavg()[1], 1),
         "faults": dict(sorted(done.items())),
         "withdrawals": dict(sorted(faults.withdrawals.items())),
+        "drains": dict(faults.drains),
         "acknowledged": load.acknowledged,
         "emergencies": load.emergencies,
         "subscribers": {
@@ -68,6 +74,7 @@ async def run_faults(
         "late": late,
         "stuck": stuck,
         "crashes": crashes,
+        "broken_audit_logs": broken,
         "findings": dict(Counter(finding.kind for finding in findings)),
         "examples": list({(f.kind, f.subscriber): f._asdict() for f in findings[::-1]}.values()),
     }
@@ -93,6 +100,16 @@ def crashes_in(federation: Federation) -> dict[str, int]:
                 if entry["event"].startswith(_CRASHES):
                     found[f"{node.child.name}: {entry.get('error')} at {entry.get('where')}"] += 1
     return dict(found)
+
+
+async def _broken_audit_logs(federation: Federation) -> list[str]:
+    broken = []
+    for node in federation.nodes:
+        if node.kind == "gateway":
+            done = await asyncio.to_thread(mcgw, "audit", "verify", "-c", node.config)
+            if done.returncode:
+                broken.append(f"{node.child.name}: {done.stdout}{done.stderr}".strip())
+    return broken
 
 
 def _spread(took: list[float]) -> dict[str, float]:
