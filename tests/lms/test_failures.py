@@ -15,6 +15,7 @@ from mcgw.model.times import duration, seconds
 from tests.lms.system import ANN, BOB, CAT, CHIEF, DISPATCH, OPEN, periodic, report, rule, word
 from tests.lms.test_store import FOR_EVER, check_sample, load_sample
 from tests.support.processes import MCGW, eventually, free_port, mcgw
+from tests.support.relay import Relay
 
 
 @pytest.fixture
@@ -126,7 +127,7 @@ async def test_an_unwritable_store_refuses_recovers_and_the_process_obeys_signal
     lms.terminate()
     with pytest.raises(CallError, match="stopping"):
         await stream.to_end()
-    assert b"45.27" not in (await lms.communicate())[1]
+    assert b'"stopped"' in (await lms.communicate())[1]
     assert lms.returncode == 0
 
 
@@ -226,17 +227,34 @@ async def test_a_crash_of_postgresql_is_told_and_outlived(on_postgres, postgres)
     server = await on_postgres.start()
     stream, radio = await server.subscribe(ANN), await server.attach()
     await radio.send(report(ANN, 1))
+    await stream.has(1)
     await server.history(ANN)
     await asyncio.to_thread(postgres.stop, crash=True)
     try:
-        await stream.says(ANN, "INTERRUPTED")
+        with pytest.raises(CallError, match="cannot use its store"):
+            await stream.to_end()
         with pytest.raises(CallError, match="cannot use its store"):
             await server.last_known(ANN)  # another process may have stored a restriction
     finally:
         await asyncio.to_thread(postgres.start)
     await (await succeeds(server.attach)).send(report(ANN, 2))
-    assert (await stream.has(2)).numbers == [1, 2] and stream.results == {ANN: "OK"}
+    assert (await (await server.subscribe(ANN, **stream.resumption)).has(2)).numbers == [2]
     assert (await server.history(ANN)).numbers == [2, 1]
+
+
+@pytest.mark.tooling
+async def test_a_postgresql_that_hangs_does_not_pass_for_no_movement(on_postgres, postgres):
+    async with Relay(f"127.0.0.1:{postgres.port}") as relay:
+        url = on_postgres.store["url"].replace(f"127.0.0.1:{postgres.port}", relay.address)
+        server = await on_postgres.start(store={"url": url})
+        stream = await server.subscribe(ANN)
+        relay.stall()
+        with pytest.raises(CallError, match="cannot use its store"):
+            await stream.to_end()
+        relay.restore()
+        await (await succeeds(server.attach)).send(report(ANN, 1))
+        await (await server.subscribe(ANN, **stream.resumption)).has(1)
+        await on_postgres.stop()
 
 
 @pytest.mark.tooling

@@ -2,7 +2,9 @@
 
 import fcntl
 import os
+import socket
 import sqlite3
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -26,7 +28,10 @@ class Connection(ABC):
     shared: bool
     blob_type: str
     _errors: tuple[type[Exception], ...]
+    #: When the running statement began (monotonic). Another thread may read it.
+    busy_since: float | None = None
     _raw: Any = None
+    _socket: socket.socket | None = None
 
     @abstractmethod
     def _connect(self) -> Any: ...
@@ -50,6 +55,7 @@ class Connection(ABC):
         return self._raw.execute(sql, values)
 
     def run(self, sql: str, *values: Any) -> list[Row]:
+        self.busy_since = time.monotonic()
         try:
             if self._raw is None:
                 self._raw = self._connect()
@@ -58,6 +64,14 @@ class Connection(ABC):
         except self._errors as error:
             self.close()
             raise StoreError(printable(str(error).partition("\n")[0])) from None
+        finally:
+            self.busy_since = None
+
+    def cut(self) -> None:
+        """From another thread: make a statement that waits for the network fail."""
+        if (own := self._socket) is not None:
+            with suppress(OSError):
+                own.shutdown(socket.SHUT_RDWR)
 
     def insert(self, table: str, rows: Sequence[Row], conflict: str = "") -> None:
         """Many rows a statement, since each statement must win the interpreter lock back."""
@@ -83,6 +97,9 @@ class Connection(ABC):
         if raw is not None:
             with suppress(*self._errors):
                 raw.close()
+        own, self._socket = self._socket, None
+        if own is not None:
+            own.close()
 
 
 class Sqlite(Connection):
@@ -145,10 +162,11 @@ class Postgres(Connection):
 
     def _connect(self) -> Any:
         raw = self._open(autocommit=True, **self._options)
+        self._socket = socket.socket(fileno=os.dup(raw.fileno()))
         try:
             # A process that freezes while it appends must not hold up the others for long.
             raw.execute(
-                "SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '8s';"
+                "SET idle_in_transaction_session_timeout = '4s'; SET lock_timeout = '8s';"
                 "SELECT set_config('synchronous_commit', 'on', false)"
                 " WHERE current_setting('synchronous_commit') = 'off'"
             )

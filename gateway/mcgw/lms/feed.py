@@ -35,6 +35,8 @@ class Feed:
         self.replaying = False
         #: Ends the stream.
         self.failure: Exception | None = None
+        #: Whether it ends when a shared store fails, so that the caller tries another process.
+        self.movable = False
         #: If set, says which reports the caller wants.
         self.wants: Callable[[Fix], bool] | None = None
         self._updates_only = updates_only

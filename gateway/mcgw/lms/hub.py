@@ -188,8 +188,10 @@ class Hub:
         denied = [target for target in audience.sets if not audience.access.allows(target)]
         self.end(feed, denied, v1.RESULT_DENIED)
         failing = self._core.journal.failing
-        if failing and self._core.journal.shared and audience.access.requester.system:
-            feed.failure = StoreError("")  # so that the gateway tries another process
+        if failing and self._core.journal.shared and feed.movable:
+            feed.failure = StoreError("")
+            feed.wake()
+            return
         audience.interrupt(failing)
         for user in {**audience.ways, **audience.members()}:
             self._judge(feed, user, position)

@@ -23,6 +23,8 @@ T = TypeVar("T")
 _POLL_SECONDS = 0.02
 #: How often a store that failed is tried again.
 _PROBE_SECONDS = 0.25
+#: A statement that takes this long has hung. Silence must not pass for no movement.
+_STALL_SECONDS = 6.0
 
 
 class Worker:
@@ -37,7 +39,15 @@ class Worker:
         loop = asyncio.get_running_loop()
         return loop.run_in_executor(self._thread, work, self.store, *arguments)
 
+    def cut_if_stalled(self) -> bool:
+        since = self.store.db.busy_since
+        if stalled := since is not None and time.monotonic() - since > _STALL_SECONDS:
+            self.store.db.cut()
+        return stalled
+
     async def close(self) -> None:
+        if self.store.db.busy_since is not None:
+            self.store.db.cut()
         await self(lambda store: store.db.close())
         self._thread.shutdown()
 
@@ -108,6 +118,14 @@ class Journal:
             if self.failing == stored:
                 self.failing = not stored
                 self.on_health()
+
+    def watch(self) -> None:
+        """Call often: a store that hangs raises no error."""
+        self._reader.cut_if_stalled()
+        if self.writer.cut_if_stalled() and not self.failing:
+            logs.warning("the store does not answer")
+            self.failing = True
+            self.on_health()
 
     async def flush(self) -> None:
         """Gives what has been submitted a moment to be stored."""

@@ -41,7 +41,7 @@ class Leases:
         core.records.listen("lease", self._changed)
 
     async def subscribe(
-        self, access: Access, request: v1.SubscribeRequest
+        self, access: Access, request: v1.SubscribeRequest, *, movable: bool
     ) -> AsyncGenerator[v1.SubscribeResponse, None]:
         core, requester = self._core, request.requester
         await core.journal.catch_up()
@@ -60,6 +60,7 @@ class Leases:
             cursor = Cursor(bytes.fromhex(terms["nonce"]) if terms else b"", 0, opening=opening)
         cursor.through = max(cursor.through, terms["start"] if terms else 0)
         feed = Feed(audience, cursor, seconds(request.interval), updates_only=request.updates_only)
+        feed.movable = movable
         if not audience.living:
             while not feed.finished:
                 yield v1.SubscribeResponse(outcomes=feed.next_message().outcomes)

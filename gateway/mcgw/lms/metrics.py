@@ -1,5 +1,6 @@
 """Prometheus metrics. No label holds an ID."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Iterator
 
@@ -16,6 +17,7 @@ from mcgw.transport.listener import Call
 class Metrics(Collector):
     def __init__(self, core: Core, hub: Hub, radios: Radios) -> None:
         self._core, self._hub, self._radios = core, hub, radios
+        self._loop = asyncio.get_running_loop()
         self._calls = Counter[tuple[str, str]]()
 
     def observe(self, rpc: str, _call: Call, status: str, _seconds: float) -> None:
@@ -46,3 +48,4 @@ class Metrics(Collector):
             ("radio_streams", "Open Attach streams.", len(self._radios.outlets)),
         ):
             yield GaugeMetricFamily(f"mcgw_lms_{name}", text, value)
+        yield GaugeMetricFamily("mcgw_tasks", "Asyncio tasks.", len(asyncio.all_tasks(self._loop)))

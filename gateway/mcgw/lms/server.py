@@ -22,7 +22,7 @@ from mcgw.lms.radios import Radios
 from mcgw.lms.service import Locations
 from mcgw.lms.upkeep import Upkeep
 from mcgw.model.errors import BadFileError, McgwError
-from mcgw.transport import logs, process
+from mcgw.transport import handshakes, logs, process
 from mcgw.transport.link import Link, Route
 from mcgw.transport.listener import Listener
 from mcgw.transport.peers import Members
@@ -126,6 +126,7 @@ async def serve(path: Path) -> None:
     """Run until SIGTERM or SIGINT. SIGHUP reloads."""
     server = Server(path)
     logs.configure()
+    handshakes.explain_failures()
 
     def reload() -> None:
         try:

@@ -129,7 +129,9 @@ class Locations:
         subscription = Subscription(request, self._core.config.heartbeat)
         subscription.settle(settled)
         if local:
-            subscription.branch("l", local, partial(self._leases.subscribe, access))
+            # Our store's failure must not end a stream that carries other systems' users too.
+            serve = partial(self._leases.subscribe, access, movable=not foreign)
+            subscription.branch("l", local, serve)
         if foreign and self.gateway:
             attach = partial(follow, self.gateway, request_id=call.request_id)
             subscription.branch("g", foreign, attach)

@@ -37,6 +37,7 @@ class Upkeep:
         while True:
             await asyncio.sleep(_CLOCK_SECONDS)
             now = time.time()
+            core.journal.watch()
             self._radios.follow_clock(now)
             change = core.policy.next_change(last)
             if change is not None and change <= now:
