@@ -20,6 +20,7 @@ _TICK_SECONDS = 0.01
 #: A rate is kept up with if everything arrives, and 99% within this.
 _KEEPING_UP_MS = 1000
 _PATIENCE_SECONDS = 15
+_WARM_UP_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,8 @@ async def measure(rig: Rig, scale: Scale) -> dict[str, Any]:
         await dispatcher.subscribe(channel, share)
 
     chain = _Chain(rig, programs, shuffled(everyone), routine, emergency, dispatcher, Counter())
+    if not (await chain.run("warm_up", scale.rate, _WARM_UP_SECONDS))["all_delivered"]:
+        raise WrongDelivery("reports were lost in the warm-up")
     last = steady = await chain.run("chain", scale.rate, scale.seconds)
     ramp: dict[str, Any] = {}
     while _keeps_up(last) and len(ramp) < scale.steps:
