@@ -9,6 +9,7 @@ from mcgw.conformance.cases import Mismatch, expect, expect_equal, preparing
 from mcgw.conformance.exchange import Exchange
 from mcgw.conformance.trial import CLOCK_SKEW, Trial
 from mcgw.model.errors import FieldError
+from mcgw.model.flows import REQUEST_LOCATION
 from mcgw.model.locations import check_report, report_time
 from mcgw.model.times import duration, iso, seconds
 
@@ -39,10 +40,13 @@ def expect_valid(reports: Sequence[v1.Report]) -> None:
 
 
 def expect_requester(exchange: Exchange) -> None:
-    """The first message names the requester as the request did, and never a system."""
-    sent, got = exchange.request.requester, exchange.messages[0].requester
-    wanted = (sent.user, sent.functional_alias, "")
-    expect_equal("requester", wanted, (got.user, got.functional_alias, got.system))
+    """The answer names the requester as the request did, and never a system."""
+    sent, in_each = exchange.request.requester, exchange.flow is REQUEST_LOCATION
+    for message in exchange.messages if in_each else exchange.messages[:1]:
+        got = (message.requester.user, message.requester.functional_alias, message.requester.system)
+        expect_equal(
+            "requester's user, alias and system", (sent.user, sent.functional_alias, ""), got
+        )
 
 
 def expect_time(what: str, got: Any, earliest: float, latest: float) -> None:

@@ -61,6 +61,24 @@ async def result_for_each_parameter(t: Trial) -> None:
     expect_equal("parameters", wanted, got)
 
 
+@case("every-parameter", "10.9.2.1")
+async def every_parameter(t: Trial) -> None:
+    """All seven parameters are understood: each is accepted or refused, and none is dropped."""
+    triggers = periodic(1).routine_triggers
+    whole = periodic(
+        1,
+        routine_elements=_POINT,
+        emergency_elements=_POINT,
+        emergency_triggers=triggers,
+        min_interval=duration(0.5),
+        storage=v1.StorageSet(cases=[v1.STORAGE_CASE_OFF_NETWORK]),
+        storage_triggers=triggers,
+    )
+    parameters = (await _configure(t, whole)).messages[0].parameters
+    got = [each.parameter for each in parameters if each.status]
+    expect_equal("parameters with a status", [1, 2, 3, 4, 5, 6, 7], got)
+
+
 @case("requester-echoed", "10.9.2.18")
 async def requester_echoed(t: Trial) -> None:
     """The answer names the requester."""
@@ -168,11 +186,12 @@ async def alias_not_held(t: Trial) -> None:
 
 @case("ue-label", "10.9.2.17")
 async def ue_label(t: Trial) -> None:
-    """A UE label that no radio has reaches none, and comes back with the answer."""
-    label = secrets.token_hex(8)
-    answer = await _configure(t, periodic(1), ue_label=label)
-    answer.expect_outcomes((t.cast.spare, "RESULT_UNREACHABLE"))
-    expect_equal("ue_label", label, answer.messages[0].ue_label)
+    """A UE label reaches the radio that reports it and no other, and comes back."""
+    results = {each.ue_label: OK for each in (await t.locate(t.cast.spare)).live() if each.ue_label}
+    for label, result in {**results, secrets.token_hex(8): "RESULT_UNREACHABLE"}.items():
+        answer = await _configure(t, periodic(1), ue_label=label)
+        answer.expect_outcomes((t.cast.spare, result))
+        expect_equal("ue_label", label, answer.messages[0].ue_label)
 
 
 @case("offline-user", "10.9.2.18", "cast.offline")

@@ -15,7 +15,7 @@ from mcgw.conformance.suites import checks
 from mcgw.conformance.suites.checks import OK
 from mcgw.conformance.trial import Trial
 from mcgw.model.flows import CANCEL_HISTORY, GET_HISTORY_STATUS, REQUEST_HISTORY
-from mcgw.model.times import duration, nanoseconds, timestamp
+from mcgw.model.times import duration, iso, nanoseconds, timestamp
 
 case = Suite("history", "history")
 
@@ -61,8 +61,9 @@ async def status(t: Trial) -> None:
     got = answer.messages[0].status
     expect(got.report_count >= 5, "a report_count of five or more", got.report_count)
     start, end = nanoseconds(got.start_time), nanoseconds(got.end_time)
-    expect(0 < start <= past[-1], "a start_time no later than a stored report", "another")
-    expect(end >= past[0], "an end_time no earlier than a stored report", "another")
+    wanted = f"a start_time by {iso(past[-1] / 1e9)} and an end_time from {iso(past[0] / 1e9)}"
+    span = f"{iso(start / 1e9)} to {iso(end / 1e9)}"
+    expect(0 < start <= past[-1] and end >= past[0], wanted, span)
 
 
 @case("status-by-event", "10.9.2.12")

@@ -169,7 +169,7 @@ async def _expect_replay(t: Trial, *, with_token: bool) -> None:
     """A second subscription, which stays, shows what there was to deliver."""
     witness, stream = await t.following(t.one), await t.following(t.one)
     with preparing():
-        await stream.more(t.one)
+        await stream.until("two reports", lambda: len(set(checks.times(stream.live()))) >= 2)
         await _leave(stream)
         await witness.more(t.one, 3)
     # Only what the last token covers counts as delivered.

@@ -77,8 +77,8 @@ async def outcome_kind(t: Trial) -> None:
 
 @case("requester-echoed", "10.9.2.2")
 async def requester_echoed(t: Trial) -> None:
-    """The answer names the requester."""
-    checks.expect_requester(await t.locate(t.one))
+    """Every message names the requester."""
+    checks.expect_requester(await t.locate(t.one, t.two, t.cast.unknown))
 
 
 @case("requester-alias-echoed", "10.9.2.3")
