@@ -16,6 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES = ROOT / "tools" / "examples"
+PROTOC = (sys.executable, "-m", "grpc_tools.protoc")
 
 
 def run(project: Path, *command: str) -> None:
@@ -24,7 +25,7 @@ def run(project: Path, *command: str) -> None:
 
 def protoc(project: Path, *options: str) -> None:
     protos = sorted(path.relative_to(project) for path in (project / "protos").rglob("*.proto"))
-    run(project, sys.executable, "-m", "grpc_tools.protoc", "-Iprotos", *options, *map(str, protos))
+    run(project, *PROTOC, "-Iprotos", *options, *map(str, protos))
 
 
 def go(project: Path) -> None:
@@ -46,11 +47,11 @@ def java(project: Path) -> None:
 def typescript(project: Path) -> None:
     run(project, "npm", "ci", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error")
     (project / "gen").mkdir(exist_ok=True)
-    protoc(
-        project,
-        "--plugin=node_modules/.bin/protoc-gen-es",
-        "--es_out=target=ts,import_extension=js:gen",
-    )
+    es = ("--plugin=node_modules/.bin/protoc-gen-es", "--es_out=target=ts,import_extension=js:gen")
+    protoc(project, *es)
+    # gRPC for Go and Java brings the types of error details along. Connect does not.
+    details = ("--descriptor_set_in=protos/mcgw.binpb", "google/rpc/error_details.proto")
+    run(project, *PROTOC, *es, *details)
     run(project, "npm", "run", "--silent", "build")
 
 

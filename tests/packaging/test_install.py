@@ -45,7 +45,7 @@ def test_the_wheel_holds_the_whole_package_and_nothing_else(built):
     package = {name for name in files_in(ROOT / "gateway") if not JUNK.search(name)}
     assert shipped == package | set(files_in(ROOT / "protos", "*.proto"))
     assert {"mcgw/py.typed", "mcgw/v1/descriptors.binpb", "mcgw/v1/location_pb2.pyi"} <= shipped
-    assert "mcgw/console/static/index.html" in shipped
+    assert "mcgw/console/pages/console.html" in shipped
 
 
 def test_the_sdist_holds_the_sources_and_no_junk(built):

@@ -2,8 +2,9 @@
 
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
-import { createClient } from "@connectrpc/connect";
+import { ConnectError, createClient } from "@connectrpc/connect";
 import { createGrpcTransport } from "@connectrpc/connect-node";
+import { ErrorInfoSchema } from "./gen/google/rpc/error_details_pb.js";
 import { Element, ParameterStatus } from "./gen/mcgw/v1/configuration_pb.js";
 import { type Outcome, Result } from "./gen/mcgw/v1/identity_pb.js";
 import type { Location, Report } from "./gen/mcgw/v1/location_pb.js";
@@ -119,5 +120,8 @@ function print(step: string, { point }: Location) {
 
 run().catch((error: Error) => {
   console.error(`failed: ${error.message}`);
+  for (const info of ConnectError.from(error).findDetails(ErrorInfoSchema)) {
+    console.error(`reason: ${info.reason}`);
+  }
   process.exit(1);
 });

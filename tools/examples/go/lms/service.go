@@ -161,7 +161,7 @@ func (s *lms) CancelSubscription(
 	_ context.Context, request *pb.CancelSubscriptionRequest,
 ) (*pb.CancelSubscriptionResponse, error) {
 	system, subscriber := request.Requester.GetSystem(), request.Requester.GetUser()
-	if request.Subscriber != "" {
+	if request.Subscriber != "" || request.SubscriberSystem != "" {
 		system, subscriber = request.SubscriberSystem, request.Subscriber
 	}
 	s.mutex.Lock()
