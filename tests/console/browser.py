@@ -43,6 +43,8 @@ class Screen:
 
     async def find(self, text):
         """Type into the view's filter, in place of what it held."""
+        if await self.page.locator("input:focus").count():
+            await self.press("Escape")
         await self.press("/", "Control+a")
         await self.page.keyboard.type(text)
 

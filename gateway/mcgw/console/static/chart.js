@@ -75,8 +75,8 @@ export class Chart {
 
   /**
    * `scene` has `units` and `now`, and may have `chosen`, `areas`, `cells` (units whose cells are
-   * drawn), `markOf(unit)`, `withholds(unit)`, and a `warning` or an `empty` text to show over the
-   * map.
+   * drawn), `markOf(unit)`, `withholds(unit)`, `unlabelled`, and a `warning` or an `empty` text to
+   * show over the map.
    */
   show(scene) {
     if (scene.chosen?.key !== this.#scene.chosen?.key) this.#following = false;

@@ -80,9 +80,11 @@ export function drawArea(context, view, theme, { name, rings }) {
   context.lineWidth = 1.5;
   context.setLineDash([7, 5]);
   context.stroke();
-  const [x, y] = rings[0].reduce((top, point) => (point[1] < top[1] || (point[1] === top[1] && point[0] < top[0]) ? point : top));
+  // The name goes by the highest corner that is clear of the map's title.
+  const corners = rings[0].map(([x, y]) => [view.x(x), view.y(y)]).filter(([x, y]) => x > 0 && x < view.width && y > 62);
+  const [corner] = corners.sort((a, b) => a[1] - b[1] || a[0] - b[0]);
   context.font = `12px ${theme.font}`;
-  context.fillText(name, view.x(x) + 2, view.y(y) - 6);
+  if (corner) context.fillText(name, corner[0] + 4, corner[1] - 6);
   context.globalAlpha = 0.06;
   context.fill("evenodd");
   context.restore();

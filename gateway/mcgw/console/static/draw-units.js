@@ -65,7 +65,7 @@ function drawSurroundings(context, view, colour, { unit, x, y }) {
   const { accuracy, at, bearing, cell, speed } = unit.radio;
   context.save();
   Object.assign(context, { fillStyle: colour, strokeStyle: colour, lineJoin: "round", lineWidth: 2 });
-  const points = [...unit.trail, unit.point];
+  const points = cell ? [] : [...unit.trail, unit.point]; // nobody travels from centre to centre
   const third = Math.ceil((points.length - 1) / 3);
   [0.25, 0.45, 0.7].forEach((alpha, part) => {
     const end = points.length - (2 - part) * third;
@@ -95,7 +95,7 @@ function drawSurroundings(context, view, colour, { unit, x, y }) {
 }
 
 /** Most important first: a name that finds no free place beside its unit is left out. */
-function drawNames(context, view, theme, placed, { now, withholds }) {
+function drawNames(context, view, theme, placed, { now, withholds, unlabelled }) {
   const taken = placed.map(({ x, y }) => ({ left: x - 6, top: y - 6, width: 12, height: 12 }));
   const free = (a) => !taken.some((b) =>
     a.left < b.left + b.width && b.left < a.left + a.width && a.top < b.top + b.height && b.top < a.top + a.height);
@@ -108,7 +108,7 @@ function drawNames(context, view, theme, placed, { now, withholds }) {
       withholds?.(unit) && "Withheld",
       unit.condition !== "ok" && state(unit.condition),
       span(now - unit.radio.time),
-      shortened(unit.label, LONGEST_LABEL), // last, so that it cannot pass for a state
+      !unlabelled && shortened(unit.label, LONGEST_LABEL), // last, so that it cannot pass for a state
     ].filter(Boolean).join(" · ");
     context.font = `600 12px ${theme.font}`;
     const width = Math.max(context.measureText(name).width, note.length * 6.2);

@@ -9,8 +9,10 @@ const RECENT_SECONDS = 300;
 const MOST_BUTTONS = 3;
 
 export class Emergencies {
-  /** Those that stand, and then the recent ones. */
+  /** Those that stand, newest first, and then the recent ones. */
   #units = [];
+  /** When this page first saw each one that stands. */
+  #onsets = new Map();
   #last = null;
   standing = 0;
 
@@ -20,9 +22,12 @@ export class Emergencies {
 
   render() {
     const { units } = this.live.picture;
-    const since = now() - RECENT_SECONDS;
+    const time = now();
     const standing = units.filter(({ radio }) => radio.emergency);
-    const recent = units.filter(({ radio }) => !radio.emergency && radio.alarm_time > since);
+    if (standing.some(({ key }) => !this.#onsets.has(key))) this.#last = null; // the next is the new one
+    this.#onsets = new Map(standing.map(({ key }) => [key, this.#onsets.get(key) ?? time]));
+    standing.sort((a, b) => this.#onsets.get(b.key) - this.#onsets.get(a.key));
+    const recent = units.filter(({ radio }) => !radio.emergency && radio.alarm_time > time - RECENT_SECONDS);
     this.#units = [...standing, ...recent];
     this.standing = standing.length;
     const title = standing.length > 1 ? `▲ ${words.count(standing.length)} EMERGENCIES` : standing.length ? "▲ EMERGENCY" : "Recent emergencies";

@@ -10,12 +10,16 @@ import * as words from "./words.js";
 
 /** The states in which a partner's subscription still shows a position. */
 const SHARED = ["ok", "interrupted", "pending"];
+/** Fitting takes in an area that is within this share of the world's width: 20 km at the equator. */
+const NEAR = 0.0005;
 
 /** Each field of a message in protobuf's JSON form, as its name in words and its value. */
 function fieldsOf(message) {
   return Object.entries(message).flatMap(([name, value]) => {
     const values = [value].flat();
-    return typeof values[0] === "object" ? values.flatMap(fieldsOf) : [[name.replaceAll("_", " "), values.join(", ")]];
+    if (typeof values[0] === "object") return values.flatMap(fieldsOf);
+    const text = name === "trigger" ? `${value}`.replace("TRIGGER_EVENT_", "") : values.join(", ");
+    return [[name.replaceAll("_", " "), text]];
   });
 }
 
@@ -132,7 +136,10 @@ export class PartnerView {
   }
 
   fit() {
-    this.truth.fit([...this.#ours(), ...this.#theirs()]);
+    const shared = this.#theirs().find((unit) => unit.point)?.point;
+    const near = ([x, y]) => shared && Math.hypot(x - shared[0], y - shared[1]) < NEAR;
+    const outlines = this.#look?.areas.map(({ rings }) => rings[0]).filter((ring) => ring.every(near)) ?? [];
+    this.truth.fit([...this.#ours(), ...this.#theirs()], outlines.flat());
   }
 
   release() {
@@ -172,6 +179,7 @@ export class PartnerView {
       chosen: this.live.picture.users.get(this.#chosenId)?.units[0],
       markOf: (unit) => (withholds(unit) && !unit.radio.emergency ? "withheld" : unit.mark),
       withholds,
+      unlabelled: true,
       warning: this.live.cutOff && "Not live",
       empty: "No positions to show",
     });
