@@ -19,7 +19,8 @@ IDS = [
 ]
 TEXTS = ["", "é" * 64, "é" * 65, "a" * 128, "a" * 129, "a\n", "\x7f", "\x85", "\xa0"]
 NUMBERS = [0, -0.0, -1e-9, 90, -90.1, 180, 180.1, 360, 1.7e308, math.inf, -math.inf, math.nan]
-CELLS = ["", ECGI, NCGI, ECGI + "\n", ECGI[:-1] + "2"]
+CELLS = ["", ECGI, NCGI, ECGI + "\n", ECGI[:-1] + "2", "x" + ECGI[1:], f"{ECGI},{ECGI}"]
+CELLS += [ECGI[:6] + "2" + ECGI[7:], ECGI[:-1], ECGI[:-2] + "é"]
 TIME, POINT = {"seconds": 1_800_000_000}, {"latitude": 45, "longitude": 13}
 
 
@@ -74,6 +75,7 @@ def assert_agrees(message):
     assert batch.report_fields == {f.name for each in reports for f, _ in each.ListFields()}
     assert batch.location_fields == {f.name for each in locations for f, _ in each.ListFields()}
     assert batch.triggers - {0} == {report.trigger for report in reports} - {0}
+    assert batch.single == all(len(report.locations) == 1 for report in reports)
     assert batch.all_points == all(location.HasField("point") for location in locations)
 
 
@@ -104,3 +106,14 @@ def test_an_ordinary_batch_is_not_checked_report_by_report(monkeypatch):
     monkeypatch.delattr(batches.locations, "check_report")
     rich = {"ue_label": "cab", "groups": [ID], "locations": [PLAIN | {"ecgi": ECGI}]}
     assert batches.check_reports(message_of([{}, rich] * 8)) == {}
+
+
+def test_cells_whose_lengths_make_up_for_each_other():
+    for cells in ([ECGI[:-1], "0" + ECGI], [f"{ECGI},{ECGI[:9]}", ECGI[10:]]):
+        assert_agrees(message_of({"locations": [PLAIN | {"ecgi": each}]} for each in cells * 2))
+
+
+def test_an_unknown_field_cannot_stand_in_for_a_missing_one():
+    message = message_of([{}, {}, {"locations": [PLAIN | {"point": {"longitude": 1}}]}])
+    message.reports[2].locations[0].point.MergeFromString(b"\x0a\x08" + bytes(8))
+    assert list(batches.check_reports(message)) == [2]

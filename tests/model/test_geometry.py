@@ -2,6 +2,7 @@ import math
 import random
 
 import pytest
+import shapely
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -51,7 +52,6 @@ def test_a_hole_may_lie_on_the_other_side_of_the_antimeridian():
     longitudes = [0, 175, 180, -180, -177, -175, -169]
     wanted = [False, True, True, True, False, True, False]
     assert [region.contains(5, each) for each in longitudes] == wanted
-    assert region.contains_each([5] * 7, longitudes) == wanted
 
 
 def test_a_ring_round_the_globe_encloses_the_nearer_pole():
@@ -95,3 +95,13 @@ def test_a_cell_is_about_as_large_as_agreed(side, latitude, longitude):
     height = distance_metres(at(cell.south, 0), at(cell.north, 0))
     width = distance_metres(at(middle, cell.west), at(middle, cell.east))
     assert 0.95 * side <= min(height, width) and max(height, width) <= 1.2 * side
+
+
+def test_the_remembered_tiles_agree_with_the_shape():
+    chance = random.Random(1)
+    spikes = enumerate([1, 0.4] * 9)
+    star = [(r * math.cos(i * math.pi / 9), r * math.sin(i * math.pi / 9)) for i, r in spikes]
+    region = Region([[star, [(-0.1, -0.1), (0.1, -0.1), (0, 0.1)]]])
+    points = [*star, *((chance.uniform(-1.1, 1.1), chance.uniform(-1.1, 1.1)) for _ in range(9000))]
+    for x, y in points:
+        assert region.contains(y, x) == shapely.intersects_xy(region.shape, x, y)

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import grpc
 
@@ -105,8 +105,9 @@ async def _try_link(where: str, route: Route, address: str, now: float, days: fl
         return Finding("problem", where, found.problem)
     # A peer matches our SAN only once a call comes.
     async with route.open(address) as channel:
+        check: Any = channel.unary_unary("/grpc.health.v1.Health/Check")
         try:
-            await channel.unary_unary("/grpc.health.v1.Health/Check")(b"", timeout=10)
+            await check(b"", timeout=10)
         except grpc.aio.AioRpcError as error:
             failure = from_status(error)
             if failure.code not in ("UNIMPLEMENTED", "NOT_FOUND"):

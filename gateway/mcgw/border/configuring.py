@@ -27,7 +27,7 @@ def judge_parameter(grant: Grant, parameter: int, value: Any) -> v1.ParameterSta
         return v1.PARAMETER_STATUS_DENIED
     fits = True
     if isinstance(value, v1.ElementSet):
-        fits = grant.elements.issuperset(value.elements)
+        fits = grant.cut.elements.issuperset(value.elements)
     elif isinstance(value, v1.TriggerSet):
         periods = [seconds(each.period) for each in value.triggers if each.HasField("period")]
         distances = [e.distance_metres for e in value.triggers if e.HasField("distance_metres")]
@@ -36,7 +36,7 @@ def judge_parameter(grant: Grant, parameter: int, value: Any) -> v1.ParameterSta
         fits = (
             max(bounds.min_period, grant.min_interval) <= soonest <= longest
             and all(distance >= bounds.min_distance for distance in distances)
-            and not any(each.event in grant.hidden_events for each in value.triggers)
+            and not any(each.event in grant.cut.hidden_events for each in value.triggers)
         )
     elif parameter == v1.PARAMETER_MIN_INTERVAL:
         fits = seconds(value) <= longest

@@ -1,13 +1,17 @@
 """What becomes of each report at the border. No report crosses by any other way."""
 
+import sys
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import count
+from math import inf
 from typing import Any, NamedTuple
 
 from mcgw import v1
 from mcgw.border.pacing import Pacer
 from mcgw.border.roster import Entry, Roster
-from mcgw.border.terms import Grant
+from mcgw.border.terms import Cut, Grant
 from mcgw.model.batches import Batch, inspect_reports
 from mcgw.model.flows import ALIAS, GROUP
 from mcgw.model.locations import has_element
@@ -42,14 +46,13 @@ class Remarks:
 
 
 class _Plan(NamedTuple):
-    """What one grant takes from the reports of one batch."""
+    """What one cut takes from the reports of one batch."""
 
-    report_fields: tuple[str, ...]
     location_fields: tuple[str, ...]
-    hides_events: bool
     may_empty: bool
-    touches_locations: bool
-    labels: bool
+    report_fields: tuple[str, ...]
+    hides_events: bool
+    has_sets: bool
 
 
 _ANY_BATCH = Batch(
@@ -62,16 +65,13 @@ _ANY_BATCH = Batch(
 )
 
 
-def _plan(grant: Grant, batch: Batch) -> _Plan:
-    location_fields = tuple(batch.location_fields - grant.location_fields)
-    keeps_points = batch.all_points and "point" in grant.location_fields
+def _plan(cut: Cut, batch: Batch) -> _Plan:
     return _Plan(
-        tuple(batch.report_fields - grant.report_fields),
-        location_fields,
-        not batch.triggers <= grant.shown_events,
-        not keeps_points,
-        bool(location_fields or grant.grid),
-        "ue_label" in batch.report_fields and "ue_label" in grant.report_fields,
+        tuple(batch.location_fields - cut.location_fields),
+        not (batch.all_points and "point" in cut.location_fields),
+        tuple(batch.report_fields - cut.report_fields),
+        not batch.triggers <= cut.shown_events,
+        "functional_aliases" in batch.report_fields or "groups" in batch.report_fields,
     )
 
 
@@ -80,75 +80,86 @@ class Discloser:
         self._roster, self._pacer, self._history = roster, pacer, history
 
     def disclose(self, message: Any, now: float, *, emergencies_only: bool) -> Remarks:
-        """Check, authorize, reduce and map `message.reports`, in place."""
-        batch, remarks, reports = inspect_reports(message), Remarks(), message.reports
-        users, faults, history = self._roster.users, batch.faults, self._history
-        has_sets = not batch.report_fields.isdisjoint(("functional_aliases", "groups"))
-        plans: dict[Grant, _Plan] = {}
-        gone = []
-        planned = None
-        for index, (user, report) in enumerate(zip(batch.users, reports, strict=True)):
-            entry = users.get(user)
-            if entry is None or not entry.named:
-                entry = None if index in faults and entry is None else self._yielded(user, report)
-            if faults and index in faults:
-                remarks.lose(entry, v1.GAP_REASON_INVALID_REPORT, "invalid")
-                gone.append(index)
-                continue
-            if entry is None:
-                remarks.drop("denied" if user in users else "not_asked_for")
-                gone.append(index)
-                continue
+        """Check, authorize, reduce and map the reports of a scrubbed message, in place."""
+        users, history, remarks = self._roster.users, self._history, Remarks()
+        batch = inspect_reports(message, users, scrubbed=True)
+        faults, single, reports = batch.faults, batch.single, message.reports
+        plans: dict[Cut, _Plan] = {}
+        gone, planned = [], None
+        entries = list(map(users.get, batch.users))
+        for index, entry, report in zip(count(), entries, reports[:]):
+            if entry is None or not entry.named or faults:
+                entry = self._identify(batch.users[index], report, index in faults, remarks)
+                if entry is None:
+                    gone.append(index)
+                    continue
+            locations = report.locations
+            locations = (locations[0],) if single else locations[:]
 
-            grant = entry.steady
-            if grant is None or history:
-                grant = self._choose(entry, report, now, remarks)
+            cut = entry.steady
+            if cut is None or history:
+                grant = self._choose(entry, report, locations, now, remarks)
                 if grant is None:
                     gone.append(index)
                     continue
-                if grant.min_interval and not history:
-                    # The report may have been replaced by one from another batch.
-                    planned, plans[grant] = None, _plan(grant, _ANY_BATCH)
+                cut = grant.cut
+                if grant.min_interval or not single:
+                    locations = report.locations[:]
+                if grant.min_interval:  # it may have been replaced by a report of another batch
+                    planned, plans[cut] = None, _plan(cut, _ANY_BATCH)
             if emergencies_only and not report.emergency:
                 remarks.lose(entry, v1.GAP_REASON_AUDIT_UNAVAILABLE, "audit_unavailable")
                 gone.append(index)
                 continue
 
-            if grant is not planned:
-                planned = grant
-                plan = plans.get(grant) or plans.setdefault(grant, _plan(grant, batch))
-                report_fields, location_fields, hides, may_empty, touches, labels = plan
-            if touches:
-                for location in report.locations[:]:
-                    for name in location_fields:
-                        location.ClearField(name)
-                    if grant.grid and (not may_empty or location.HasField("point")):
-                        grant.coarsen(location)
-                if may_empty and not _drop_empty_locations(report):
-                    self._withhold(entry, remarks)
-                    gone.append(index)
-                    continue
-            for name in report_fields:
-                report.ClearField(name)
-            if hides and report.trigger not in grant.shown_events:
+            if cut is not planned:
+                planned, coarse = cut, cut.precision
+                plan = plans.get(cut) or plans.setdefault(cut, _plan(cut, batch))
+                location_fields, may_empty, report_fields, hides_events, has_sets = plan
+            for location in locations:
+                for name in location_fields:
+                    location.ClearField(name)
+                if coarse and (not may_empty or location.HasField("point")):
+                    cut.coarsen(location)
+            if may_empty and not _drop_empty_locations(report):
+                self._withhold(entry, remarks)
+                gone.append(index)
+                continue
+            if report_fields:
+                for name in report_fields:
+                    report.ClearField(name)
+            if hides_events and report.trigger not in cut.shown_events:
                 report.trigger = v1.TRIGGER_EVENT_UNDISCLOSED
-            if labels:
-                if (label := report.ue_label) != entry.label:
-                    entry.label, entry.shown_label = label, self._label(user, label)
-                if label != entry.shown_label:
-                    report.ue_label = entry.shown_label
+            if report.ue_label != entry.plain_label:
+                self._map_label(entry, report)
             if has_sets:
-                self._map_sets(user, report)
+                self._map_sets(entry.verdict.internal, report)
             report.user = entry.name
 
             entry.crossed += 1
             if entry.withheld:
                 remarks.turn(entry, False)
-            if history:
+            if history and grant:
                 remarks.intervals.append(0 if report.emergency else grant.min_interval)
         for index in reversed(gone):
             del reports[index]
         return remarks
+
+    def _identify(
+        self, user: str, report: v1.Report, faulty: bool, remarks: Remarks
+    ) -> Entry | None:
+        """Whose report it is, unless it is faulty or of nobody whom the caller may hear of."""
+        known = self._roster.users.get(user)
+        if known and known.named:
+            entry: Entry | None = known
+        else:
+            entry = None if faulty and known is None else self._yielded(user, report)
+        if faulty:
+            remarks.lose(entry, v1.GAP_REASON_INVALID_REPORT, "invalid")
+            return None
+        if entry is None:
+            remarks.drop("denied" if user in self._roster.users else "not_asked_for")
+        return entry
 
     def _yielded(self, user: str, report: v1.Report) -> Entry | None:
         for kind, names in ((ALIAS, report.functional_aliases), (GROUP, report.groups)):
@@ -158,10 +169,14 @@ class Discloser:
         return None
 
     def _choose(
-        self, entry: Entry, report: v1.Report, now: float, remarks: Remarks
+        self,
+        entry: Entry,
+        report: v1.Report,
+        locations: Sequence[v1.Location],
+        now: float,
+        remarks: Remarks,
     ) -> Grant | None:
         """The first grant that covers the newest location. The others are cut down to it."""
-        locations = report.locations
         several = len(locations) > 1
         newest = max(locations, key=_time_of) if several else locations[0]
         for grant in entry.verdict.grants:
@@ -175,15 +190,15 @@ class Discloser:
         if several:
             kept = [newest] if paced else [e for e in locations if grant.covers(report, e, oldest)]
             copies = v1.Report(locations=kept).locations
-            del locations[:]
-            locations.extend(copies)
+            del report.locations[:]
+            report.locations.extend(copies)
         if self._history:
             return grant
-        user = entry.verdict.internal
         if not paced:
-            if self._pacer.due != float("inf"):
-                self._pacer.forget(user)
+            if self._pacer.due != inf:
+                self._pacer.forget(entry.verdict.internal)
             return grant
+        user = entry.verdict.internal
         key = (self._roster.judge.partner.name, grant.rule.name, user, report.ue_label)
         admitted = self._pacer.admit(key, report, grant.min_interval, now)
         # A pinned report may be from before a reload that changed the conditions.
@@ -198,11 +213,17 @@ class Discloser:
             self._pacer.forget(entry.verdict.internal)
             remarks.turn(entry, True)
 
-    def _label(self, user: str, label: str) -> str:
-        judge = self._roster.judge
-        if not judge.inbound:
-            return label
-        return judge.partner.ids.label_out(user, label, judge.partner.secret_domains)
+    def _map_label(self, entry: Entry, report: v1.Report) -> None:
+        judge, label = self._roster.judge, report.ue_label
+        if label != entry.hidden_label[0]:
+            partner, shown = judge.partner, label
+            if judge.inbound:
+                shown = partner.ids.label_out(entry.verdict.internal, label, partner.secret_domains)
+            if shown == label:
+                entry.plain_label = sys.intern(label)
+                return
+            entry.hidden_label = (label, shown)
+        report.ue_label = entry.hidden_label[1]
 
     def _map_sets(self, user: str, report: v1.Report) -> None:
         for kind, names in ((ALIAS, report.functional_aliases), (GROUP, report.groups)):

@@ -22,11 +22,11 @@ class Entry:
     __slots__ = (
         "conditional",
         "crossed",
-        "label",
+        "hidden_label",
         "name",
         "named",
+        "plain_label",
         "recorded",
-        "shown_label",
         "steady",
         "verdict",
         "vias",
@@ -49,10 +49,11 @@ class Entry:
         self.verdict = verdict
         #: The ID as the caller knows it.
         self.name = name
-        #: The grant that covers every live report, if the first one does.
-        self.steady = grants[0] if grants and grants[0].steady else None
-        self.conditional = bool(grants) and all(grant.conditional for grant in grants)
-        self.label = self.shown_label = ""
+        #: What the first grant takes out, if it covers every live report.
+        self.steady = grants[0].cut if grants and grants[0].steady else None
+        self.conditional = bool(grants) and not self.steady and all(g.conditional for g in grants)
+        #: The last UE label that crossed as it is, and the last that did not, with what did.
+        self.plain_label, self.hidden_label = "", ("", "")
 
 
 class Roster:

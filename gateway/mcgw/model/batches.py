@@ -3,7 +3,8 @@
 Touching a protobuf field from Python costs more than parsing a report in C. So the message is
 parsed again under other schemas. Protobuf merges the occurrences of a singular message field,
 so declaring `reports` singular and every scalar repeated yields columns: all users, all
-latitudes. Two more schemas use proto2's `required` to prove that nothing is missing.
+latitudes. Two more schemas count the locations and prove that each report has one; a column as
+long as that count proves that its field is never missing.
 
 The columns can only prove a batch valid. Whenever they cannot, `check_report` judges each report,
 so it alone defines what is wrong.
@@ -11,8 +12,10 @@ so it alone defines what is wrong.
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import filterfalse
 from operator import attrgetter
 from typing import Any
 
@@ -44,6 +47,8 @@ class Batch:
     triggers: set[int]
     #: Whether every location is known to have a point.
     all_points: bool
+    #: Whether every report is known to have just one location.
+    single: bool = False
 
 
 def check_reports(message: Any) -> dict[int, FieldError]:
@@ -51,11 +56,14 @@ def check_reports(message: Any) -> dict[int, FieldError]:
     return inspect_reports(message).faults
 
 
-def inspect_reports(message: Any) -> Batch:
+def inspect_reports(message: Any, known: Container[str] = (), *, scrubbed: bool = False) -> Batch:
+    """`known` holds canonical IDs. Unknown fields are dropped, unless it is `scrubbed` already."""
+    if not scrubbed:  # one with a known number and another wire type would pass for a value
+        message.DiscardUnknownFields()
     reports = message.reports
-    if len(reports) > _FEW and (batch := _from_columns(message)):
+    if len(reports) > _FEW and (batch := _from_columns(message, known)):
         return batch
-    batch = Batch([], {}, set(), set(), set(), True)
+    batch = Batch([], {}, set(), set(), set(), True, True)
     users = []
     for index, report in enumerate(reports):
         try:
@@ -65,7 +73,8 @@ def inspect_reports(message: Any) -> Batch:
         users.append(report.user)
         batch.triggers.add(report.trigger)
         batch.report_fields.update([field.name for field, _ in report.ListFields()])
-        for location in report.locations:
+        batch.single &= len(own := report.locations[:]) == 1
+        for location in own:
             names = [field.name for field, _ in location.ListFields()]
             batch.location_fields.update(names)
             batch.all_points &= "point" in names
@@ -73,22 +82,25 @@ def inspect_reports(message: Any) -> Batch:
     return batch
 
 
-def _from_columns(message: Any) -> Batch | None:
+def _from_columns(message: Any, known: Container[str]) -> Batch | None:
     reports, data = message.reports, message.SerializeToString()
-    columns_type, reports_type, locations_type = _schemas(message.DESCRIPTOR)
+    columns_type, each_report, all_locations = _schemas(message.DESCRIPTOR)
     try:
-        # Every report has a user and a location; every location a time and a whole point.
-        each_location = locations_type.FromString(data)
-        if not (reports_type.FromString(data).IsInitialized() and each_location.IsInitialized()):
-            return None
         columns = columns_type.FromString(data).reports
+        count = len(all_locations.FromString(data).reports.locations)
+        if not each_report.FromString(data).IsInitialized():
+            return None
     except DecodeError:
         return None
-    if len(each_location.reports.locations) - len(reports) >= locations.MAX_LIST:
+    users, times, points = columns.user[:], columns.locations.measure_time, columns.locations.point
+    if not (
+        len(users) == len(reports) > count - locations.MAX_LIST
+        and len(times.seconds) == len(points.latitude) == len(points.longitude) == count
+    ):
         return None
     by_report = {field.name: values for field, values in columns.ListFields()}
     by_location = {field.name: values for field, values in columns.locations.ListFields()}
-    users = by_report["user"] = by_report["user"][:]
+    by_report["user"] = list(filterfalse(known.__contains__, users)) if known else users
     for found, checks in ((by_report, _REPORT_CHECKS), (by_location, _LOCATION_CHECKS)):
         for name, values in found.items():
             if name not in checks or not checks[name](values):
@@ -107,23 +119,43 @@ def _from_columns(message: Any) -> Batch | None:
             for location in report.locations
         ):
             return None
-    triggers = set(by_report.get("trigger", ()))
-    return Batch(users, {}, set(by_report), set(by_location), triggers, True)
+    triggers = set(columns.trigger[:])
+    return Batch(users, {}, set(by_report), set(by_location), triggers, True, count == len(users))
 
 
 def _within(low: float, high: float) -> Callable[[Any], bool]:
+    floored, capped = low > -locations.LARGEST, high < locations.LARGEST
+
     def check(column: Any) -> bool:
         values = column[:]
-        # NaN passes min and max, but not the sum.
+        # The sum shows NaN, which passes min and max, and infinity.
         return not values or (
-            low <= min(values) and max(values) <= high and not math.isnan(sum(values))
+            math.isfinite(sum(values))
+            and (not floored or low <= min(values))
+            and (not capped or max(values) <= high)
         )
 
     return check
 
 
-def _all(is_good: Callable[[str], object]) -> Callable[[Any], bool]:
-    return lambda column: all(map(is_good, set(column[:])))
+def _cells(bits: int) -> Callable[[Any], bool]:
+    """Six decimal digits and then so many binary ones."""
+    width = 6 + bits
+
+    def check(column: Any) -> bool:
+        cells = column[:]
+        joined = b",".join(cells) + b","
+        rest = joined.translate(None, b"01")
+        heads = b"".join([joined[place :: width + 1] for place in range(6)])
+        # Apart from the commas, each in its place, all that is no bit lies in the heads.
+        return (
+            joined[width :: width + 1] == b"," * len(cells)
+            and len(joined) == (width + 1) * len(cells)
+            and heads.isdigit()
+            and len(rest) == len(cells) + len(heads.translate(None, b"01"))
+        )
+
+    return check
 
 
 def _is_text(text: str) -> bool:
@@ -148,7 +180,8 @@ _plain_lines = re.compile(
 
 
 def _ids(column: Any) -> bool:
-    ids = column[:]
+    if not (ids := column[:]):
+        return True
     lines = "\n".join(ids) + "\n"
     if _plain_lines(lines) and lines.count("\n") == len(ids):
         return max(map(len, ids)) <= MAX_ID_BYTES
@@ -156,11 +189,11 @@ def _ids(column: Any) -> bool:
 
 
 def _texts(column: Any) -> bool:
-    texts = column[:]
+    texts = set(column[:])
     joined = "".join(texts)
     if joined.isascii() and joined.isprintable():
         return max(map(len, texts)) <= locations.MAX_TEXT_BYTES
-    return all(map(_is_text, set(texts)))
+    return all(map(_is_text, texts))
 
 
 def _anything(column: Any) -> bool:
@@ -178,8 +211,8 @@ _REPORT_CHECKS: dict[str, Callable[[Any], bool]] = {
 }
 _LOCATION_CHECKS: dict[str, Callable[[Any], bool]] = {
     **{name: _within(low, high) for name, (low, high, _) in locations.RANGES.items()},
-    **dict.fromkeys(("ecgi", "neighbour_ecgis"), _all(locations.is_ecgi)),
-    **dict.fromkeys(("ncgi", "neighbour_ncgis"), _all(locations.is_ncgi)),
+    **dict.fromkeys(("ecgi", "neighbour_ecgis"), _cells(28)),
+    **dict.fromkeys(("ncgi", "neighbour_ncgis"), _cells(36)),
     "measure_time": lambda times: _seconds(times.seconds) and _nanos(times.nanos),
     "point": lambda points: _latitudes(points.latitude) and _longitudes(points.longitude),
     "mbms_sais": _within(0, 0xFFFF),
@@ -192,25 +225,23 @@ _REPORT_LISTS = {
 _LOCATION_LISTS = ("mbms_sais", "neighbour_ecgis", "neighbour_ncgis")
 
 _ONE, _MANY, _NEEDED = _Field.LABEL_OPTIONAL, _Field.LABEL_REPEATED, _Field.LABEL_REQUIRED
-_EACH_REPORT = {"reports": _MANY, "user": _NEEDED, "locations": _NEEDED}
-_EACH_LOCATION = {"reports": _ONE, "locations": _MANY} | dict.fromkeys(
-    ("measure_time", "point", "latitude", "longitude"), _NEEDED
-)
-_known: dict[Any, tuple[Any, Any, Any]] = {}
+#: Read as bytes, which is quicker.
+_CELL_FIELDS = {"ecgi", "ncgi", "neighbour_ecgis", "neighbour_ncgis"}
 
 
+@cache
 def _schemas(descriptor: Any) -> tuple[Any, Any, Any]:
-    if descriptor not in _known:
-        assert descriptor.fields_by_name["reports"].message_type is v1.Report.DESCRIPTOR
-        _known[descriptor] = (
-            _schema(descriptor, lambda field: _ONE if field.message_type else _MANY),
-            _schema(descriptor, lambda field: _EACH_REPORT.get(field.name)),
-            _schema(descriptor, lambda field: _EACH_LOCATION.get(field.name)),
-        )
-    return _known[descriptor]
+    assert descriptor.fields_by_name["reports"].message_type is v1.Report.DESCRIPTOR
+    each_report = {"reports": _MANY, "locations": _NEEDED}
+    all_locations = {"reports": _ONE, "locations": _MANY}
+    return (
+        _schema(descriptor, lambda field: _ONE if field.message_type else _MANY, _CELL_FIELDS),
+        _schema(descriptor, lambda field: each_report.get(field.name), {"locations"}),
+        _schema(descriptor, lambda field: all_locations.get(field.name), {"locations"}),
+    )
 
 
-def _schema(outer: Any, label_of: Callable[[Any], Any]) -> Any:
+def _schema(outer: Any, label_of: Callable[[Any], Any], as_bytes: Container[str]) -> Any:
     """A class that reads `outer.reports` with other labels. Fields with none are left out."""
     file = descriptor_pb2.FileDescriptorProto(name="view.proto", syntax="proto2")
 
@@ -220,7 +251,9 @@ def _schema(outer: Any, label_of: Callable[[Any], Any]) -> Any:
             if label := label_of(field):
                 made = message.field.add(name=field.name, number=field.number, label=label)
                 made.type = _Field.TYPE_INT32 if field.enum_type else field.type
-                if field.message_type:
+                if field.name in as_bytes:
+                    made.type = _Field.TYPE_BYTES
+                elif field.message_type:
                     made.type_name = f".{field.message_type.name}"
                     add(field.message_type.name, field.message_type.fields)
 

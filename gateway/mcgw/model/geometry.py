@@ -16,6 +16,7 @@ Ring = Sequence[tuple[float, float]]
 
 # No degree of latitude or longitude is longer than this, anywhere on WGS 84.
 _METRES_A_DEGREE = 111_700.0
+_TILES_HIGH, _MOST_TILES = 64, 100_000
 
 
 def distance_metres(a: v1.Point, b: v1.Point) -> float:
@@ -33,15 +34,30 @@ class Region:
         copies = (flatten(rings, turn) for rings in polygons for turn in (-1, 0, 1))
         #: On the plane of degrees, repeated a turn to the east and to the west.
         self.shape = shapely.union_all([shapely.make_valid(copy) for copy in copies])
-        self._intersects_xy = shapely.intersects_xy
+        self._shapely = shapely
         shapely.prepare(self.shape)
+        _, south, _, north = self.shape.bounds
+        self._side = max((north - south) / _TILES_HIGH, 1e-6) if north > south else 1.0
+        #: For the tiles that have been visited: wholly inside, wholly outside, or None.
+        self._tiles: dict[tuple[float, float], bool | None] = {}
 
     def contains(self, latitude: float, longitude: float) -> bool:
-        return bool(self._intersects_xy(self.shape, longitude, latitude))
+        """Asking shapely costs as much as all else that is done to a report, so tiles remember."""
+        tile = (latitude // self._side, longitude // self._side)
+        try:
+            inside = self._tiles[tile]
+        except KeyError:
+            if len(self._tiles) >= _MOST_TILES:
+                self._tiles.clear()
+            inside = self._tiles[tile] = self._judge_tile(*tile)
+        if inside is None:
+            return bool(self._shapely.intersects_xy(self.shape, longitude, latitude))
+        return inside
 
-    def contains_each(self, latitudes: Sequence[float], longitudes: Sequence[float]) -> list[bool]:
-        """As `contains`, for many points at a fraction of the cost."""
-        return list(self._intersects_xy(self.shape, longitudes, latitudes).tolist())
+    def _judge_tile(self, row: float, column: float) -> bool | None:
+        west, south, size = (column - 0.01) * self._side, (row - 0.01) * self._side, self._side
+        box = self._shapely.box(west, south, west + 1.02 * size, south + 1.02 * size)
+        return True if self.shape.contains(box) else None if self.shape.intersects(box) else False
 
 
 def flatten(rings: Sequence[Ring], turn: int = 0) -> "Polygon":

@@ -27,14 +27,14 @@ ELEMENT_FIELDS: Mapping[v1.Element.ValueType, tuple[str, ...]] = {
 }
 
 #: The closed range of each number of a Location.
-_LARGEST = math.nextafter(math.inf, 0)
+LARGEST = math.nextafter(math.inf, 0)
 RANGES: Mapping[str, tuple[float, float, str]] = {
-    "horizontal_accuracy_metres": (0, _LARGEST, "finite, and 0 or more"),
-    "vertical_accuracy_metres": (0, _LARGEST, "finite, and 0 or more"),
-    "speed_metres_per_second": (0, _LARGEST, "finite, and 0 or more"),
-    "precision_metres": (0, _LARGEST, "finite, and 0 or more"),
+    "horizontal_accuracy_metres": (0, LARGEST, "finite, and 0 or more"),
+    "vertical_accuracy_metres": (0, LARGEST, "finite, and 0 or more"),
+    "speed_metres_per_second": (0, LARGEST, "finite, and 0 or more"),
+    "precision_metres": (0, LARGEST, "finite, and 0 or more"),
     "bearing_degrees": (0, math.nextafter(360, 0), "from 0 up to but not 360"),
-    "altitude_metres": (-_LARGEST, _LARGEST, "finite"),
+    "altitude_metres": (-LARGEST, LARGEST, "finite"),
 }
 
 is_ecgi = re.compile("[0-9]{6}[01]{28}").fullmatch
