@@ -1,13 +1,17 @@
 """locate, watch, cancel, configure, history and restrict, against a real LMS and radios."""
 
+import asyncio
 import csv
 import json
+import os
 import re
 import signal
 
 import gpxpy
 import pytest
 
+from mcgw import v1
+from tests.client.devices import ANN, report
 from tests.client.system import (  # noqa: F401
     ALIAS,
     CHIEF,
@@ -19,8 +23,9 @@ from tests.client.system import (  # noqa: F401
     fire,
     system,
 )
+from tests.support.peers import Feed, Net
 from tests.support.pki import Pki
-from tests.support.processes import free_port
+from tests.support.processes import free_port, mcgw
 
 # ruff: noqa: F811
 
@@ -218,3 +223,26 @@ def test_watch_and_the_radios_ride_out_a_killed_lms(fire):
     seen = [json.loads(line)["locations"][0]["measure_time"] for line in lines]
     stored = fire.run("history", ENGINE_1, "--since", seen[0], "--until", seen[-1], "--json").json
     assert seen == [each["locations"][0]["measure_time"] for each in stored["reports"]][::-1]
+
+
+class Troubled(Feed):
+    async def Subscribe(self, request, call):
+        yield v1.SubscribeResponse(
+            outcomes=[v1.Outcome(target=ANN, result=v1.RESULT_INTERRUPTED)],
+            gaps=[v1.Gap(user=ANN, reason=v1.GAP_REASON_SLOW_READER, skipped_reports=12)],
+            reports=[report(1, ue_label="\x1b[2J\u0161", emergency=True)],
+        )
+        await asyncio.Future()
+
+
+async def test_watch_tells_of_gaps_keeps_labels_harmless_and_fails_if_it_ends_interrupted(tmp_path):
+    async with Net(tmp_path) as net:
+        listener = await net.listen(Troubled())
+        files = ("--cert", net.caller.cert, "--key", net.caller.key, "--ca", net.pki.ca)
+        words = ("watch", ANN, "--limit", 1, "--server", listener.address, *files)
+        ran = await asyncio.to_thread(
+            mcgw, *words, env=os.environ | {"PYTHONIOENCODING": "latin-1"}
+        )
+    assert ran.returncode == 1
+    assert f"{ANN}: gap: 12 reports missing" in ran.stderr
+    assert r"(\x1b[2J\u0161)  EMERGENCY" in ran.stdout

@@ -56,7 +56,7 @@ def test_a_fleet_by_flags_has_every_acknowledged_report_in_the_store(system):
     ran = system.run("simulate", "sip:f0001@fire.example", *flags)
     ready, end = (line for line in ran.lines if line["event"] != "progress")
     assert (ran.status, ready["registered"], end["in_emergency"]) == (0, 1500, 2)
-    assert end["acknowledged"] + end["unacknowledged"] >= 1502
+    assert end["acknowledged"] >= 1500
     users = [f"sip:f{n:04}@fire.example" for n in range(1, 1501)]
     known = system.run("locate", *users, "--last-known", "--json").json["reports"]
     assert len({str(each["locations"][0]["point"]) for each in known}) == 1500

@@ -61,6 +61,21 @@ async def test_a_timeout_around_a_read_loses_nothing_and_the_token_covers_what_w
         assert await labels(again, 1) == ["1"]
 
 
+async def test_renewed_certificates_are_taken_up_with_no_interruption(net):
+    feed = Feed()
+    client = connect(net, await net.listen(feed))
+    async with client.subscribe(ANN) as subscription:
+        await anext(subscription)
+        renewed = net.pki.client(ANN)
+        renewed.cert.replace(net.caller.cert)
+        renewed.key.replace(net.caller.key)
+        client.reload_certificates()
+        assert results(await anext(subscription)) == {ANN: v1.RESULT_OK}
+        feed.publish()
+        assert await labels(subscription, 1) == ["0"]
+    assert feed.calls[0].peer.role == "client"
+
+
 async def test_a_cancel_that_cannot_be_delivered_is_not_claimed(net):
     relay = await net.relay(await net.listen(Feed()))
     async with connect(net, relay).subscribe(ANN) as subscription:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import json
 import os
 import sys
@@ -113,6 +114,9 @@ class Output:
             except OSError as error:
                 raise BadFileError(f"{self._path}: cannot be written: {error.strerror}") from None
             self._stream = self._files.enter_context(open(handle, "w", encoding="utf-8"))
+        elif isinstance(sys.stdout, io.TextIOWrapper):  # no locale may make a label stop a watch
+            encoding = "utf-8" if self.format else None
+            sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
         return self
 
     def __exit__(self, kind: Any, error: Any, trace: Any) -> None:

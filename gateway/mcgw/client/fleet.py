@@ -26,7 +26,8 @@ Sensor: TypeAlias = Callable[[], v1.Location | None]
 Permit: TypeAlias = Callable[[v1.LocationQuery], bool | Awaitable[bool]]
 
 _ITEMS_A_MESSAGE = 1000
-_RADIOS_A_TICK = 1000
+#: Well under a batch, since writing one takes several turns of the event loop.
+_RADIOS_A_TICK = 100
 
 
 @dataclass(slots=True, eq=False)

@@ -20,7 +20,7 @@ from mcgw.formats.gpx import read_track
 from mcgw.model.times import duration
 
 #: Work on this many radios at a time, so that the link is served in between.
-_STRIDE = 1000
+_STRIDE = 100
 _CHANGES_A_CALL = 5000
 #: With an interval of 0, any move is far enough.
 _ANY_METRES = 0.001

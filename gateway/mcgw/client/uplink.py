@@ -104,14 +104,15 @@ class Uplink:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        """Waits a moment for what is unacknowledged. The rest stays in `state`, or is dropped."""
+        """Waits while acknowledgements keep coming. The rest stays in `state`, or is dropped."""
         self._running = False
         if self._timer:
             self._timer.cancel()
         try:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_CLOSING_SECONDS):
-                    await self._until(lambda: not self.unacknowledged or bool(self.problem))
+                while (left := self.unacknowledged) and not self.problem:
+                    async with asyncio.timeout(_CLOSING_SECONDS):
+                        await self._until(lambda: self.unacknowledged < left or bool(self.problem))
         finally:
             self._closed = True
             self._progress.set()
