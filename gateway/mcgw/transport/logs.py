@@ -32,6 +32,7 @@ def configure(level: str = "info") -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Json())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.raiseExceptions = False  # a full disk would put tracebacks among the JSON lines
     _logger.setLevel(level.upper())
 
 
