@@ -99,6 +99,8 @@ async def test_a_reload_or_a_closing_window_ends_just_what_is_denied(on_sqlite):
     assert stream.results == {ANN: "OK", BOB: "DENIED", CAT: "DENIED"}
     with pytest.raises(BadFileError, match="store: this change needs a restart"):
         on_sqlite.reload(store={"path": "other.db"})
+    with pytest.raises(BadFileError, match=r"rules\[no\].partners"):
+        on_sqlite.reload(rules=[rule("no", "deny", "outbound", partners="police")])
 
 
 async def test_a_restriction_holds_for_requests_subscriptions_and_history(system):

@@ -176,6 +176,15 @@ class LmsConfig(Section):
                 raise ValueError(f"users: {user} is in none of domains: add its domain there")
         return self
 
+    @model_validator(mode="after")
+    def _partners_are_known(self) -> Self:
+        """Else a deny rule would look as if it held, and match nothing."""
+        for rule in self.rules:
+            if rule.direction != "inbound" and rule.partners != ("*",):
+                cure = "an LMS knows the partner only of an inbound call: name targets instead"
+                raise ValueError(f"rules[{rule.name}].partners: {cure}")
+        return self
+
     def reporting_for(self, user: str) -> v1.ReportingConfiguration:
         """The first profile that names the user, else [reporting]."""
         for profile in self.profiles:

@@ -131,7 +131,8 @@ class Intake:
             raise FieldError("radio.user", "is a further ID of another user: give the main one")
         known = self._core.records.of("radio", user)
         if label not in known and len(known) >= _MOST_RADIOS:
-            gone = [each for each in known if not self._lives(known[each].value["session"])]
+            lives = self._core.sessions.lives
+            gone = [each for each in known if not lives(known[each].value["session"])]
             if not gone:
                 raise FieldError("radio.ue_label", f"the user has {_MOST_RADIOS} radios already")
             self.write.changes.append(Change("radio", user, gone[0]))
@@ -141,9 +142,6 @@ class Intake:
         self.write.changes += self._directory.enrolment(user, registration.service_ids)
         self.write.changes.append(Change("radio", user, label, value))
         self.registered.append(radio)
-
-    def _lives(self, session: str) -> bool:
-        return self._core.sessions.lives(session)
 
     def _depart(self, named: v1.RadioId) -> None:
         radio = self._radio(named)

@@ -1,17 +1,17 @@
 """All of the LMS's state but positions, as every process holds it in memory.
 
-| kind        | subject           | name                     | value                            |
-| user        | user              |                          | true                             |
-| services    | user              |                          | [service, ID] pairs              |
-| alias/group | the alias / group | user                     | true                             |
-| original    | user              |                          | configuration                    |
-| temporary   | user              | random                   | configuration, label, expiry ... |
-| trigger     | user              | session                  | configuration                    |
-| restriction | user              | everyone, user X, alias X| true                             |
-| radio       | user              | UE label                 | session, time, unsupported       |
-| lease       | owner and ID      | terms, expires, a target | see leases.py                    |
-| node        | process           | expires, a session       | see sessions.py                  |
-| log         |                   | floor, indexed           | a position                       |
+kind          subject             name                        value
+user          user                                            true
+services      user                                            [service, ID] pairs
+alias, group  the alias or group  user                        true
+original      user                                            configuration
+temporary     user                random                      see configuring.py
+trigger       user                session                     configuration
+restriction   user                everyone, user X, alias X   true
+radio         user                UE label                    session, time, unsupported
+lease         owner and ID        terms, expires, a target    see leases.py
+node          process             expires, a session          see sessions.py
+log                               floor, indexed              a position
 """
 
 from collections import defaultdict

@@ -106,7 +106,8 @@ class Server:
         self.listener.replace(credentials, members)
         if self._locations.gateway and (route := _route(config, credentials, members)):
             self._locations.gateway.move(route)
-        self.core.configure(config)
+        if config != old:  # new certificates alone are no cause to judge every target again
+            self.core.configure(config)
 
     async def _stop_chores(self) -> None:
         if self.chores and not self.chores[0].done():
@@ -142,8 +143,10 @@ async def serve(path: Path) -> None:
     gc.set_threshold(50_000, 20, 100)
     stop = process.stop_signal(lambda: reload() if ready else None)
     ready = False
+    gc.disable()  # what is being loaded lives for good
     async with server:
         gc.freeze()
+        gc.enable()
         ready, stopped = True, asyncio.create_task(stop.wait())
         logs.info("ready", system=server.config.system, inside=server.address)
         logs.configure(server.config.log_level)
