@@ -3,13 +3,14 @@
 import asyncio
 import fcntl
 import hmac
-import json
 import os
 import time
 from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import orjson
 
 from mcgw.border.audit_chain import VERSION, file_name, last_record, log_files, seal
 from mcgw.model.errors import McgwError
@@ -18,7 +19,6 @@ from mcgw.transport import logs
 
 #: While the log cannot be written, records wait in memory up to this size.
 _MOST_WAITING_BYTES = 64 << 20
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class AuditLog:
@@ -35,7 +35,7 @@ class AuditLog:
         self._file: int | None = None
         self._retired: list[int] = []
         self._unsynced = False
-        self._waiting: deque[str] = deque()
+        self._waiting: deque[bytes] = deque()
         self._waiting_bytes = self._lost = 0
         self._second, self._stamp = 0, ""
         try:
@@ -65,7 +65,7 @@ class AuditLog:
                 return
 
     def write(self, event: str, fields: Mapping[str, Any]) -> None:
-        body = _encode({"time": self._time(), "event": event, **fields})
+        body = orjson.dumps({"time": self._time(), "event": event, **fields})
         if not self.error:
             try:
                 self._append(body)
@@ -111,7 +111,7 @@ class AuditLog:
             self._append(self._waiting[0])
             self._waiting_bytes -= len(self._waiting.popleft())
         fields = {"time": self._time(), "event": "resumed", "lost_records": self._lost}
-        self._append(_encode(fields))
+        self._append(orjson.dumps(fields))
         logs.warning("audit log is written again", lost_records=self._lost)
         self.error, self._lost = "", 0
 
@@ -119,7 +119,7 @@ class AuditLog:
         self.error = f"{self.directory}: {error.strerror}"
         logs.recurring("audit log cannot be written: only emergencies cross", "", why=self.error)
 
-    def _append(self, body: str) -> None:
+    def _append(self, body: bytes) -> None:
         if self._file is None or self._size >= self.max_file_bytes:
             self._begin_file()
         self._put(body)
@@ -131,7 +131,9 @@ class AuditLog:
         self._size = 0
         try:
             # Naming the MAC before it lets a file be verified once older ones are archived.
-            self._put(_encode({"time": self._time(), "event": "opened", "previous": self.head}))
+            self._put(
+                orjson.dumps({"time": self._time(), "event": "opened", "previous": self.head})
+            )
         except OSError:
             self._retire()
             path.unlink()
@@ -139,10 +141,10 @@ class AuditLog:
         self._number += 1
         logs.info("audit file opened", file=path.name, seq=self._sequence, mac=self.head)
 
-    def _put(self, body: str) -> None:
+    def _put(self, body: bytes) -> None:
         assert self._file is not None
-        text = f'{{"version":{VERSION},"seq":{self._sequence + 1},{body[1:-1]}'
-        line, mac = seal(self._key, self.head, text.encode())
+        text = b'{"version":%d,"seq":%d,%b' % (VERSION, self._sequence + 1, body[1:-1])
+        line, mac = seal(self._key, self.head, text)
         try:
             written = os.write(self._file, line)
             while written < len(line):
@@ -163,10 +165,10 @@ class AuditLog:
             self._file = None
 
     def _time(self) -> str:
-        second, part = divmod(time.time(), 1)
+        second, millis = divmod(time.time_ns() // 1_000_000, 1000)
         if second != self._second:
-            self._second, self._stamp = int(second), iso(second)[:-4]
-        return f"{self._stamp}{int(part * 1000):03}Z"
+            self._second, self._stamp = second, iso(second)[:-4]
+        return f"{self._stamp}{millis:03}Z"
 
 
 def _sync(retired: list[int], current: int | None) -> None:

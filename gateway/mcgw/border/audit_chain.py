@@ -1,12 +1,13 @@
 """The audit log's chain: how a line is sealed, and reading the log back with proof."""
 
 import hmac
-import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import orjson
 
 from mcgw.model.errors import BadFileError
 
@@ -35,11 +36,11 @@ def seal(key: hmac.HMAC, previous: str, text: bytes) -> tuple[bytes, str]:
 
 def _parse(line: bytes, path: Path) -> Record | None:
     try:
-        record = json.loads(line)
+        record = orjson.loads(line)
         version = record["version"]
         newer = version > VERSION
         shaped = isinstance(record["seq"], int) and isinstance(record["mac"], str)
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError):
         return None
     if newer:
         raise BadFileError(f"{path}: has records of version {version}: upgrade mcgw")

@@ -27,6 +27,7 @@ from mcgw import v1
 from mcgw.model import locations
 from mcgw.model.errors import FieldError
 from mcgw.model.ids import MAX_ID_BYTES, canonical
+from mcgw.model.locations import CELL_BITS, fields_of
 from mcgw.model.times import FIRST_SECOND, LAST_SECOND
 
 _Field = descriptor_pb2.FieldDescriptorProto
@@ -65,17 +66,17 @@ def inspect_reports(message: Any, known: Container[str] = (), *, scrubbed: bool 
         return batch
     batch = Batch([], {}, set(), set(), set(), True, True)
     users = []
-    for index, report in enumerate(reports):
+    for index, report in enumerate(reports[:]):
         try:
-            locations.check_report(report)
+            own, found = locations.check_report(report)
         except FieldError as error:
             batch.faults[index] = error.with_traceback(None)
+            own, found = fields_of(report), [fields_of(each) for each in report.locations]
         users.append(report.user)
         batch.triggers.add(report.trigger)
-        batch.report_fields.update([field.name for field, _ in report.ListFields()])
-        batch.single &= len(own := report.locations[:]) == 1
-        for location in own:
-            names = [field.name for field, _ in location.ListFields()]
+        batch.report_fields.update(own)
+        batch.single &= len(found) == 1
+        for names in found:
             batch.location_fields.update(names)
             batch.all_points &= "point" in names
     batch.users = users
@@ -98,8 +99,7 @@ def _from_columns(message: Any, known: Container[str]) -> Batch | None:
         and len(times.seconds) == len(points.latitude) == len(points.longitude) == count
     ):
         return None
-    by_report = {field.name: values for field, values in columns.ListFields()}
-    by_location = {field.name: values for field, values in columns.locations.ListFields()}
+    by_report, by_location = fields_of(columns), fields_of(columns.locations)
     by_report["user"] = list(filterfalse(known.__contains__, users)) if known else users
     for found, checks in ((by_report, _REPORT_CHECKS), (by_location, _LOCATION_CHECKS)):
         for name, values in found.items():
@@ -139,7 +139,7 @@ def _within(low: float, high: float) -> Callable[[Any], bool]:
 
 
 def _cells(bits: int) -> Callable[[Any], bool]:
-    """Six decimal digits and then so many binary ones."""
+    """For a column that is read as bytes."""
     width = 6 + bits
 
     def check(column: Any) -> bool:
@@ -211,8 +211,7 @@ _REPORT_CHECKS: dict[str, Callable[[Any], bool]] = {
 }
 _LOCATION_CHECKS: dict[str, Callable[[Any], bool]] = {
     **{name: _within(low, high) for name, (low, high, _) in locations.RANGES.items()},
-    **dict.fromkeys(("ecgi", "neighbour_ecgis"), _cells(28)),
-    **dict.fromkeys(("ncgi", "neighbour_ncgis"), _cells(36)),
+    **{name: _cells(bits) for name, bits in CELL_BITS.items()},
     "measure_time": lambda times: _seconds(times.seconds) and _nanos(times.nanos),
     "point": lambda points: _latitudes(points.latitude) and _longitudes(points.longitude),
     "mbms_sais": _within(0, 0xFFFF),
@@ -225,8 +224,6 @@ _REPORT_LISTS = {
 _LOCATION_LISTS = ("mbms_sais", "neighbour_ecgis", "neighbour_ncgis")
 
 _ONE, _MANY, _NEEDED = _Field.LABEL_OPTIONAL, _Field.LABEL_REPEATED, _Field.LABEL_REQUIRED
-#: Read as bytes, which is quicker.
-_CELL_FIELDS = {"ecgi", "ncgi", "neighbour_ecgis", "neighbour_ncgis"}
 
 
 @cache
@@ -235,7 +232,7 @@ def _schemas(descriptor: Any) -> tuple[Any, Any, Any]:
     each_report = {"reports": _MANY, "locations": _NEEDED}
     all_locations = {"reports": _ONE, "locations": _MANY}
     return (
-        _schema(descriptor, lambda field: _ONE if field.message_type else _MANY, _CELL_FIELDS),
+        _schema(descriptor, lambda field: _ONE if field.message_type else _MANY, CELL_BITS),
         _schema(descriptor, lambda field: each_report.get(field.name), {"locations"}),
         _schema(descriptor, lambda field: all_locations.get(field.name), {"locations"}),
     )

@@ -3,6 +3,9 @@
 import math
 import re
 from collections.abc import Collection, Mapping, Sized
+from typing import Any
+
+from google.protobuf.message import Message
 
 from mcgw import v1
 from mcgw.model.errors import FieldError
@@ -37,8 +40,9 @@ RANGES: Mapping[str, tuple[float, float, str]] = {
     "altitude_metres": (-LARGEST, LARGEST, "finite"),
 }
 
-is_ecgi = re.compile("[0-9]{6}[01]{28}").fullmatch
-is_ncgi = re.compile("[0-9]{6}[01]{36}").fullmatch
+#: A cell is written as six decimal digits, and then so many binary ones.
+CELL_BITS = {"ecgi": 28, "ncgi": 36, "neighbour_ecgis": 28, "neighbour_ncgis": 36}
+is_ecgi, is_ncgi = (re.compile(f"[0-9]{{6}}[01]{{{bits}}}").fullmatch for bits in (28, 36))
 _has_control = re.compile("[\x00-\x1f\x7f-\x9f]").search
 
 
@@ -76,55 +80,69 @@ def has_element(location: v1.Location) -> bool:
     )
 
 
-def check_location(location: v1.Location) -> None:
-    if not location.HasField("measure_time"):
+def fields_of(message: Message) -> dict[str, Any]:
+    """The fields that are present. One call, where asking for each would be many."""
+    return {field.name: value for field, value in message.ListFields()}
+
+
+def check_location(location: v1.Location) -> Collection[str]:
+    """Returns the names of its fields."""
+    fields = fields_of(location)
+    if "measure_time" not in fields:
         raise FieldError("measure_time", "is required")
-    check_timestamp(location.measure_time, "measure_time")
-    if location.HasField("point"):
-        check_point(location.point, "point")
+    check_timestamp(fields["measure_time"], "measure_time")
+    if "point" in fields:
+        check_point(fields["point"], "point")
     elif not has_element(location):
         raise FieldError("point", "a location needs a point or another element")
-    for field, (low, high, words) in RANGES.items():
-        if not low <= getattr(location, field) <= high:
-            raise FieldError(field, f"must be {words}")
-    for field, is_cell, bits in (("ecgi", is_ecgi, 28), ("ncgi", is_ncgi, 36)):
-        serving, neighbours = getattr(location, field), getattr(location, f"neighbour_{field}s")
-        shape = f"must be 6 decimal digits and then {bits} binary digits"
-        if serving and not is_cell(serving):
-            raise FieldError(field, shape)
-        check_count(neighbours, f"neighbour_{field}s")
-        if not all(map(is_cell, neighbours)):
-            raise FieldError(f"neighbour_{field}s", shape)
-    check_count(location.mbms_sais, "mbms_sais")
-    if max(location.mbms_sais, default=0) > 0xFFFF:
-        raise FieldError("mbms_sais", "must each be from 0 to 65535")
+    for field, value in fields.items():
+        if bounds := RANGES.get(field):
+            if not bounds[0] <= value <= bounds[1]:
+                raise FieldError(field, f"must be {bounds[2]}")
+        elif bits := CELL_BITS.get(field):
+            cells = [value] if isinstance(value, str) else value
+            check_count(cells, field)
+            if not all(map(is_ecgi if "ecgi" in field else is_ncgi, cells)):
+                raise FieldError(field, f"must be 6 decimal digits and then {bits} binary digits")
+        elif field == "mbms_sais":
+            check_count(value, field)
+            if max(value) > 0xFFFF:
+                raise FieldError(field, "must each be from 0 to 65535")
+    return fields
 
 
-def check_report(report: v1.Report) -> None:
-    """Make the report's IDs canonical, or raise FieldError."""
-    report.user = canonical_field(report.user, "user")
-    if not report.locations:
+def check_report(report: v1.Report) -> tuple[Collection[str], list[Collection[str]]]:
+    """Make the report's IDs canonical, or raise FieldError.
+
+    Returns the names of its fields, and those of each location.
+    """
+    fields, found = fields_of(report), []
+    if (user := canonical_field(given := fields.get("user", ""), "user")) != given:
+        report.user = user
+    if "locations" not in fields:
         raise FieldError("locations", "a report needs at least one")
-    check_count(report.locations, "locations")
-    for index, location in enumerate(report.locations):
+    check_count(fields["locations"], "locations")
+    for index, location in enumerate(fields["locations"][:]):
         try:
-            check_location(location)
+            found.append(check_location(location))
         except FieldError as error:
             raise error.within(f"locations[{index}]") from None
-    check_text(report.ue_label, "ue_label")
-    for field, ids in (
-        ("functional_aliases", report.functional_aliases),
-        ("groups", report.groups),
-    ):
-        check_count(ids, field)
-        for index, text in enumerate(ids):
-            ids[index] = canonical_field(text, f"{field}[{index}]")
-    check_count(report.service_ids, "service_ids", MAX_SERVICE_IDS)
-    for index, service_id in enumerate(report.service_ids):
-        service_id.id = canonical_field(service_id.id, f"service_ids[{index}].id")
-    check_count(report.trigger_ids, "trigger_ids")
-    for index, text in enumerate(report.trigger_ids):
-        check_text(text, f"trigger_ids[{index}]")
+    for field, value in fields.items():
+        if field == "ue_label":
+            check_text(value, field)
+        elif field in ("functional_aliases", "groups"):
+            check_count(value, field)
+            for index, text in enumerate(value):
+                value[index] = canonical_field(text, f"{field}[{index}]")
+        elif field == "service_ids":
+            check_count(value, field, MAX_SERVICE_IDS)
+            for index, service_id in enumerate(value):
+                service_id.id = canonical_field(service_id.id, f"{field}[{index}].id")
+        elif field == "trigger_ids":
+            check_count(value, field)
+            for index, text in enumerate(value):
+                check_text(text, f"{field}[{index}]")
+    return fields, found
 
 
 def keep_elements(location: v1.Location, elements: Collection[int]) -> None:
