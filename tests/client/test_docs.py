@@ -14,7 +14,7 @@ import mcgw.client
 from mcgw import v1
 from mcgw.cli.main import COMMANDS
 from mcgw.client.scenario import Emergency, Outage, Radios
-from tests.client.system import fire, system  # noqa: F401
+from tests.client.system import ENGINE_2, fire, system  # noqa: F401
 
 # ruff: noqa: F811
 
@@ -70,3 +70,16 @@ def test_the_pages_name_every_command_key_and_public_name():
         public = getattr(mcgw.client, name)
         for member in () if issubclass(public, Exception) else vars(public):
             assert member.startswith("_") or re.search(rf"[`.]{member}\b", LIBRARY), member
+
+
+def test_submit_xml_stores_the_report_of_a_body(fire, tmp_path):
+    (path := tmp_path / "found.json").write_text(fire.run("locate", ENGINE_2, "--json").out)
+    body, user = fire.run("convert", path).out.encode(), "sip:legacy@fire.example"
+
+    async def submit():
+        async with mcgw.client.Client.from_file(fire.folder / "client.toml") as client:
+            return await client.submit_xml(body, user=user, dialect=v1.XML_DIALECT_CODED)
+
+    assert [report.user for report in asyncio.run(submit())] == [user]
+    (stored,) = fire.run("locate", user, "--last-known", "--json").json["reports"]
+    assert stored["locations"][0]["point"]["latitude"] == pytest.approx(-33.5, abs=1e-4)

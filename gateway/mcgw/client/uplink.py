@@ -33,7 +33,7 @@ _ATTACH = "/mcgw.v1.DeviceService/Attach"
 _FIRST_DELAY, _LONGEST_DELAY = 0.1, 2.0
 #: An LMS that sends heartbeats but stores nothing for this long is given up for another.
 _ACKNOWLEDGE_SECONDS = 30.0
-_CLOSING_SECONDS = 3.0
+_CLOSING_SECONDS = 10.0
 #: Timers that are due within this time of each other share a wake-up, and so a message.
 _TICK_SECONDS = 0.005
 _WATCH_SECONDS = 0.25
