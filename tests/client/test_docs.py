@@ -15,6 +15,7 @@ from mcgw import v1
 from mcgw.cli.main import COMMANDS
 from mcgw.client.scenario import Emergency, Outage, Radios
 from tests.client.system import ENGINE_2, fire, system  # noqa: F401
+from tests.support import processes
 
 # ruff: noqa: F811
 
@@ -74,7 +75,7 @@ def test_the_pages_name_every_command_key_and_public_name():
 
 def test_submit_xml_stores_the_report_of_a_body(fire, tmp_path):
     (path := tmp_path / "found.json").write_text(fire.run("locate", ENGINE_2, "--json").out)
-    body, user = fire.run("convert", path).out.encode(), "sip:legacy@fire.example"
+    body, user = processes.mcgw("convert", path).stdout.encode(), "sip:legacy@fire.example"
 
     async def submit():
         async with mcgw.client.Client.from_file(fire.folder / "client.toml") as client:
