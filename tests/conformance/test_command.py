@@ -52,6 +52,7 @@ def test_an_endpoint_that_is_down_passes_nothing_and_the_cause_is_given_once(key
     [
         (["request/*", "reqest/*"], {}, "'reqest/*' matches no case"),
         ([], {"known_failures": ["gone"]}, "known_failures: 'gone' matches no case"),
+        (["--partner"], {}, "leave out --partner"),
         (["--junit", "{config}"], {}, "is named twice"),
         (["--html", "{config}/page.html"], {}, "cannot be written"),
     ],

@@ -27,6 +27,13 @@ def test_the_version_1_files_open():
     assert (partner.domain, partner.duration) == ("partner.example", 120)
 
 
+def test_words_may_be_in_any_letter_case(tmp_path):
+    text = (SAMPLES / "endpoint-v1.toml").read_text()
+    path = tmp_path / "conformance.toml"
+    path.write_text(text.replace('"border"', '"LMS"').replace('"groups"', '"Groups "'), "utf-16")
+    assert {"lms", "groups"} <= load_config(path, EndpointConfig).offers()
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [

@@ -55,7 +55,7 @@ def command(
     if only_list:
         _list(cases, as_json)
         return
-    settings = load_config(config, PartnerConfig) if partner else _endpoint_config(config)
+    settings = _load(config, partner)
     try:
         known = {case.name for case in select(every, settings.known_failures)}
     except ValueError as error:
@@ -76,11 +76,14 @@ def command(
     sys.exit(0 if run.ok else 1)
 
 
-def _endpoint_config(path: Path) -> EndpointConfig:
+def _load(path: Path, partner: bool) -> EndpointConfig | PartnerConfig:
+    """The other direction's file gets one plain message, and not one for each of its keys."""
     try:
-        return load_config(path, EndpointConfig)
+        return load_config(path, PartnerConfig) if partner else load_config(path, EndpointConfig)
     except BadFileError as error:
-        if "listen: is not a known key" in str(error):
+        if partner and ": endpoint: is not a known key" in str(error):
+            raise BadFileError(f"{path}: describes a server to test: leave out --partner") from None
+        if ": listen: is not a known key" in str(error) and ": endpoint: is missing" in str(error):
             raise BadFileError(f"{path}: describes a partner to play: add --partner") from None
         raise
 

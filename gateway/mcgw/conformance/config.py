@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from mcgw.model.settings import Address, Domain, FilePath, Id, OneOrMany, Seconds, Section
 
@@ -28,6 +28,7 @@ _CAST_OF_FEATURE = {
     "trigger": "spare",
     "restrict": "spare",
 }
+_AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 _Texts = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], OneOrMany]
 
 
@@ -85,15 +86,17 @@ class Cast(Section):
 
 class _Side(Certificate):
     ca: FilePath
-    known_failures: _Texts = ()
+    known_failures: _AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+_Texts = ()
 
 
 class EndpointConfig(_Side):
-    endpoint: Literal["border", "lms"]
+    endpoint: Annotated[Literal["border", "lms"], _AnyCase]
     address: Address
     server_name: str | None = None
-    features: Annotated[tuple[Feature, ...], OneOrMany] = ()
-    secrets: _Texts = ()
+    features: Annotated[tuple[Annotated[Feature, _AnyCase], ...], OneOrMany] = ()
+    secrets: _AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+_Texts = ()
     #: How long to wait for anything that must happen. It bounds failures, and slows no pass.
     patience: Annotated[Seconds, Field(ge=1, le=600)] = 20.0
     cast: Cast
