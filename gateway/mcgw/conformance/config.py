@@ -86,8 +86,7 @@ class Cast(Section):
 
 class _Side(Certificate):
     ca: FilePath
-    known_failures: _AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
-_Texts = ()
+    known_failures: _Texts = ()
 
 
 class EndpointConfig(_Side):
@@ -95,8 +94,7 @@ class EndpointConfig(_Side):
     address: Address
     server_name: str | None = None
     features: Annotated[tuple[Annotated[Feature, _AnyCase], ...], OneOrMany] = ()
-    secrets: _AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
-_Texts = ()
+    secrets: _Texts = ()
     #: How long to wait for anything that must happen. It bounds failures, and slows no pass.
     patience: Annotated[Seconds, Field(ge=1, le=600)] = 20.0
     cast: Cast
