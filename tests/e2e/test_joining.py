@@ -1,29 +1,18 @@
 """docs/joining.md, from nothing to a position. Only its two port numbers are changed."""
 
-import random
 import re
 import shlex
 import signal
-import socket
 import subprocess
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
 
+from tests.support.federation import free_ports_from
 from tests.support.processes import MCGW, eventually, mcgw
 
 GUIDE = Path(__file__).resolve().parents[2] / "docs" / "joining.md"
-
-
-def free_ports_from(count):
-    """The first of so many free ports in a row, below those that the kernel hands out."""
-    while True:
-        first = random.randrange(20_000, 30_000)
-        with suppress(OSError), ExitStack() as stack:
-            for port in range(first, first + count):
-                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
-            return first
 
 
 def commands_of(section):

@@ -5,10 +5,12 @@
 
 import json
 import os
+import random
 import signal
+import socket
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -17,6 +19,16 @@ from mcgw.client import Client
 from tests.support.processes import MCGW, eventually
 
 _PATIENCE_SECONDS = 170
+
+
+def free_ports_from(count):
+    """The first of so many free ports in a row, below those that the kernel hands out."""
+    while True:
+        first = random.randrange(20_000, 30_000)
+        with suppress(OSError), ExitStack() as stack:
+            for port in range(first, first + count):
+                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
+            return first
 
 
 class Demo:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcgw import v1
-from mcgw.cli.common import as_dict
+from mcgw.cli.common import as_dict, counted
 from mcgw.cli.demo import cast
 from mcgw.cli.demo.cast import COMMANDER, CREW, ENGINE_1, ENGINE_2, INVESTIGATOR
 from mcgw.cli.demo.radios import Field
@@ -136,8 +136,7 @@ class Tour:
         step.show(*got)
         if len(step.lines) > 5:
             step.lines[3:-1] = ["..."]
-        part = "all" if len(sent) == len(route) else "the first"
-        step.lines.append(f"{part} {len(got)} points came in order and unchanged")
+        step.lines.append(f"{len(got)} of {counted(len(route), 'point')} came in order, unchanged")
 
     async def _request(self, step: Step) -> None:
         await _until(lambda: all(radio.registered for radio in self._field.radios.values()))
