@@ -6,6 +6,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
+from mcgw.console import web as site
 from tests.console.browser import screen_at
 from tests.console.rig import ANN, report
 from tests.support.processes import eventually, free_port
@@ -49,6 +50,16 @@ async def test_a_page_that_loses_the_console_says_so_and_recovers(rig):
             await screen.lacks("#notices", "lost the console")
         async with rig.console(listen=settings["listen"]):
             await screen.shows("#notices", "It has a new token")
+
+
+async def test_a_slow_console_is_doubted_but_not_asked_for_everything_again(rig, monkeypatch):
+    async with rig.console() as link, screen_at(link) as screen:
+        await screen.shows(ROW, "ann@")
+        monkeypatch.setattr(site, "FRAME_SECONDS", 12)
+        await screen.shows("#notices", "This page lost the console")
+        monkeypatch.setattr(site, "FRAME_SECONDS", 0.1)
+        await screen.lacks("#notices", "lost the console")
+        assert sum("/api/live" in url for url in screen.urls) == 1
 
 
 async def test_an_old_position_is_not_passed_off_as_live(rig):

@@ -3,12 +3,13 @@
 import { tokenInAddress as token } from "./token.js";
 
 const SILENCE_MS = 5000;
+const GIVE_UP_MS = 60000;
 const RETRY_MS = 1000;
 
-let clockOffset = 0;
+let clockOffset = null;
 
 /** Unix seconds by the server's clock, which goes on running while the server is away. */
-export const now = () => Date.now() / 1000 + clockOffset;
+export const now = () => Date.now() / 1000 + (clockOffset ?? 0);
 
 /** The JSON answer. Throws an Error whose message is for the operator. */
 export async function get(path, query = {}) {
@@ -46,9 +47,14 @@ export function feed(path, query, onFrame, onLoss, reply = () => "") {
     onLoss();
   }
 
+  // A silent connection is kept for a while: a new one starts with the whole picture, which is the
+  // last thing to ask of a server that is short of time.
   function watch() {
     clearTimeout(timer);
-    timer = setTimeout(lose, SILENCE_MS);
+    timer = setTimeout(() => {
+      timer = setTimeout(lose, GIVE_UP_MS);
+      onLoss();
+    }, SILENCE_MS);
   }
 
   function connect() {
@@ -57,9 +63,9 @@ export function feed(path, query, onFrame, onLoss, reply = () => "") {
     socket.onclose = lose;
     socket.onmessage = (event) => {
       const frame = JSON.parse(event.data);
-      // A frame is only ever late, so a small lag says nothing about the clocks.
+      // A frame is only ever late, so a lag says nothing about the clocks.
       const offset = frame.now - Date.now() / 1000;
-      if (offset > clockOffset || offset < clockOffset - SILENCE_MS / 1000) clockOffset = offset;
+      if (clockOffset === null || offset > clockOffset || offset < clockOffset - GIVE_UP_MS / 1000) clockOffset = offset;
       watch();
       socket.send(reply()); // the server makes no frame before this
       onFrame(frame);

@@ -34,10 +34,26 @@ export function drawUnits(context, view, theme, scene) {
   drawCells(context, view, theme, scene.cells ?? scene.units);
   for (const each of detailed) drawSurroundings(context, view, colourOf(theme, each.mark), each);
   stamp(context, theme, routine, crowded ? 0.55 : 1);
+  if (crowded) {
+    clearAround(context, detailed);
+    stamp(context, theme, chosen);
+  }
   stamp(context, theme, chosen.map((each) => ({ ...each, mark: "chosen" })));
   stamp(context, theme, emergencies);
-  drawNames(context, view, theme, detailed, scene);
+  drawNames(context, view, theme, detailed, { ...scene, crowded });
   return placed;
+}
+
+/** Fades the crowd around each of these, so that they stand out of it. */
+function clearAround(context, placed) {
+  context.save();
+  Object.assign(context, { globalCompositeOperation: "destination-out", globalAlpha: 0.8 });
+  for (const { x, y, mark } of placed) {
+    context.beginPath();
+    context.arc(x, y, mark === "emergency" ? 24 : 15, 0, 2 * Math.PI);
+    context.fill();
+  }
+  context.restore();
 }
 
 /** Each cell once, however many units share it, and even if its centre is out of view. */
@@ -95,7 +111,7 @@ function drawSurroundings(context, view, colour, { unit, x, y }) {
 }
 
 /** Most important first: a name that finds no free place beside its unit is left out. */
-function drawNames(context, view, theme, placed, { now, withholds, unlabelled }) {
+function drawNames(context, view, theme, placed, { now, withholds, unlabelled, crowded }) {
   const taken = placed.map(({ x, y }) => ({ left: x - 6, top: y - 6, width: 12, height: 12 }));
   const free = (a) => !taken.some((b) =>
     a.left < b.left + b.width && b.left < a.left + a.width && a.top < b.top + b.height && b.top < a.top + a.height);
@@ -110,8 +126,11 @@ function drawNames(context, view, theme, placed, { now, withholds, unlabelled })
       span(now - unit.radio.time),
       !unlabelled && shortened(unit.label, LONGEST_LABEL), // last, so that it cannot pass for a state
     ].filter(Boolean).join(" · ");
+    const noteFont = `${mark === "emergency" ? 700 : 400} 11px ${theme.font}`;
+    context.font = noteFont;
+    const noteWidth = context.measureText(note).width;
     context.font = `600 12px ${theme.font}`;
-    const width = Math.max(context.measureText(name).width, note.length * 6.2);
+    const width = Math.max(context.measureText(name).width, noteWidth);
     const gap = mark === "emergency" ? 24 : 15;
     const places = [[x + gap, y - 13], [x - gap - width, y - 13], [x - width / 2, y + gap], [x - width / 2, y - gap - 27]]
       .map(([left, top]) => ({ left, top, width, height: 27 }));
@@ -119,11 +138,12 @@ function drawNames(context, view, theme, placed, { now, withholds, unlabelled })
     const box = places.find(fits) ?? (index === 0 || mark === "emergency" ? places[0] : null);
     if (!box) continue;
     taken.push(box);
+    if (crowded) context.clearRect(box.left - 3, box.top - 2, box.width + 6, box.height + 4);
     const side = places.indexOf(box);
     context.textAlign = ["left", "right"][side] ?? "center";
     const anchor = [x + gap, x - gap][side] ?? x;
     write(context, name, anchor, box.top + 11, theme.text);
-    context.font = `${mark === "emergency" ? 700 : 400} 11px ${theme.font}`;
+    context.font = noteFont;
     write(context, note, anchor, box.top + 24, mark === "own" || mark === "partner" ? theme.quiet : colourOf(theme, mark));
   }
   context.restore();

@@ -69,7 +69,8 @@ class Look {
     if (!verdict.allowed) return ["withheld", "Nothing: denied", "aside"];
     if (this.withholds(verdict)) return ["withheld", `Nothing: ${words.state(user.state).toLowerCase()}`, "aside"];
     const unit = user?.units.find((each) => each.radio.emergency) ?? user?.units[0];
-    if (!unit || unit.interrupted) return ["interrupted", words.state(unit?.condition ?? "pending"), "warning"];
+    if (!unit || unit.condition === "pending") return ["awaited", words.state("pending"), "aside"];
+    if (unit.interrupted) return ["interrupted", words.state(unit.condition), "warning"];
     const { emergency, precision, time } = unit.radio;
     if (time === undefined) return ["silent", "No report yet", "aside"];
     const place = precision ? `A cell of ${words.distance(precision)}` : unit.point ? "Exact position" : "No position";
@@ -197,7 +198,7 @@ export class PartnerView {
   }
 
   #summary() {
-    const counts = { exact: 0, coarsened: 0, withheld: 0, silent: 0, interrupted: 0 };
+    const counts = { exact: 0, coarsened: 0, withheld: 0, silent: 0, interrupted: 0, awaited: 0 };
     for (const verdict of this.#look.verdicts) counts[this.#look.outcome(verdict)[0]]++;
     const parts = Object.entries(counts).filter(([, number]) => number);
     const spell = ([kind, number]) => `${words.count(number)} ${kind === "silent" ? "with no position" : kind}`;
