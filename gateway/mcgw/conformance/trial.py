@@ -132,7 +132,7 @@ class Trial:
         """End every call and undo every change. Returns what may be left."""
         for exchange in self._exchanges:
             await exchange.close()
-        requests = [*filter(None, map(_undoing, self._exchanges)), *self.undo]
+        requests = [*self.undo, *filter(None, map(_undoing, self._exchanges))]
         left = []
         for request in {each.SerializeToString(): each for each in requests}.values():
             answer = self.send(request)

@@ -32,7 +32,7 @@ async def no_report_afterwards(t: Trial) -> None:
     stream = await t.following(t.one, t.two)
     await t.cancel(stream, t.one)
     index = await stream.becomes(t.one, CANCELLED)
-    await stream.more(t.two, 3)
+    await checks.flowing(stream, t.two)
     stream.expect_no_reports(t.one, index, "after RESULT_CANCELLED")
 
 

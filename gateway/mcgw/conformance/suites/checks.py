@@ -71,6 +71,17 @@ def periodic(period: float = QUICK, **more: Any) -> v1.ReportingConfiguration:
     return v1.ReportingConfiguration(routine_triggers=v1.TriggerSet(triggers=[trigger]), **more)
 
 
+async def flowing(stream: Exchange, user: str) -> None:
+    """Read one user's reports for long enough that any moving user would have reported too."""
+    since = len(stream.messages)
+
+    def long_enough() -> bool:
+        found = times(stream.live(user, since))
+        return len(found) >= 3 and found[-1] - found[0] >= 1.5e9
+
+    await stream.until(f"more reports of {user}, for 1.5 s", long_enough, 1.5)
+
+
 def _unasked(reports: Sequence[v1.Report]) -> list[float]:
     routine = [each for each in reports if each.trigger != v1.TRIGGER_EVENT_ON_DEMAND]
     return [each / 1e9 for each in times(routine)]

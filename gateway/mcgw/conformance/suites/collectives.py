@@ -5,7 +5,7 @@ from typing import Any
 from mcgw import v1
 from mcgw.conformance.cases import EXTENSION, Suite, expect, expect_equal
 from mcgw.conformance.exchange import Exchange, name_of
-from mcgw.conformance.suites.checks import OK
+from mcgw.conformance.suites.checks import OK, flowing
 from mcgw.conformance.trial import Trial
 
 
@@ -98,7 +98,7 @@ def _suite(part: str, feature: str, field: str, kind: str) -> Suite:
         stream = await t.following(members[0], **fields)
         await t.cancel(stream, **fields)
         index = await stream.becomes(name, "RESULT_CANCELLED")
-        await stream.more(members[0], 2)
+        await flowing(stream, members[0])
         for other in members[1:]:
             stream.expect_no_reports(other, index, "after RESULT_CANCELLED")
 

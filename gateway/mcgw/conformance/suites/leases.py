@@ -118,7 +118,7 @@ async def cancel_while_away(t: Trial) -> None:
     (await t.cancel(stream, t.one)).expect_outcomes((t.one, OK))
     again = _resume(t, stream)
     await again.settled(t.one, "RESULT_CANCELLED")
-    await again.more(t.two, 2)
+    await checks.flowing(again, t.two)
     again.expect_no_reports(t.one)
 
 
@@ -129,7 +129,7 @@ async def attaching_adds_no_target(t: Trial) -> None:
     await _leave(stream)
     again = _resume(t, stream, t.one, t.two)
     await again.settled(t.two, "RESULT_NOT_SUBSCRIBED")
-    await again.more(t.one, 2)
+    await checks.flowing(again, t.one)
     again.expect_no_reports(t.two)
 
 
@@ -161,7 +161,7 @@ async def id_is_the_requesters(t: Trial) -> None:
     same = stream.request.subscription_id
     other = t.subscribe(t.two, by=t.cast.second_requester, subscription_id=same)
     await other.settled(t.two, OK)
-    await stream.more(t.one, 2)
+    await checks.flowing(stream, t.one)
     other.expect_no_reports(t.one)
 
 

@@ -68,7 +68,7 @@ async def forbidden_among_others(t: Trial) -> None:
     """A forbidden user does not slip through beside a permitted one."""
     stream = t.subscribe(t.one, t.cast.forbidden)
     await stream.settled(t.cast.forbidden, DENIED)
-    await stream.more(t.one, 3)
+    await checks.flowing(stream, t.one)
     stream.expect_no_reports(t.cast.forbidden)
 
 

@@ -8,7 +8,7 @@ from mcgw.conformance.exchange import Exchange
 from mcgw.conformance.suites import checks
 from mcgw.conformance.suites.checks import OK, SPARE
 from mcgw.conformance.trial import Trial
-from mcgw.model.flows import REQUEST_HISTORY
+from mcgw.model.flows import CONFIGURE_TEMPORARILY, REQUEST_HISTORY
 
 case = Suite("restrict", "restrict", lane=SPARE)
 
@@ -99,9 +99,12 @@ async def covers_history(t: Trial) -> None:
 async def subscriber_is_notified(t: Trial) -> None:
     """A subscriber is told of the restriction and of its end, and gets no report in between."""
     stream = await checks.watching_spare(t)
+    if "configure" in t.config.features:  # else the radio may well be silent all the while
+        with preparing():
+            await t.ask(CONFIGURE_TEMPORARILY, t.cast.spare, configuration=checks.periodic())
     await _restrict(t, t.cast.requester)
     index = await stream.becomes(t.cast.spare, RESTRICTED)
-    await stream.more(t.one, 2)
+    await checks.flowing(stream, t.one)
     stream.expect_no_reports(t.cast.spare, index, "after RESULT_RESTRICTED")
     await _set(t, False)
     await stream.becomes(t.cast.spare, OK)

@@ -107,7 +107,7 @@ async def notifications(t: Trial) -> None:
 async def only_the_targets(t: Trial) -> None:
     """No other user's report comes."""
     stream = await t.following(t.one)
-    await stream.more(t.one, 3)
+    await checks.flowing(stream, t.one)
     expect_equal("reporting users", [t.one], sorted({each.user for each in stream.reports()}))
 
 
