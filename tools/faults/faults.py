@@ -21,6 +21,8 @@ from tools.faults.load import Load, now
 
 #: Stalls and freezes last up to 12 s, so that some end after the peers have given up.
 _LONGER = 4
+#: Callers try a lost address about once a second, so a restart waits this long before the next.
+_RECONNECT_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,7 @@ class Faults:
         """One replica returns alone, after long enough for every back-off to reach its cap."""
         first, *others = self._groups[group]
         await self._federation.stop(signal.SIGKILL, first, *others)
-        await asyncio.sleep(2 + length)
+        await asyncio.sleep(_RECONNECT_SECONDS + length)
         await self._federation.start(first)
         returned = time.monotonic()
         flowing = await self._load.flowing()
@@ -219,6 +221,7 @@ class Faults:
             if node.child.process and node.child.process.returncode:
                 raise Stuck(f"on SIGTERM, {node.child.last_words()}")
             await self._federation.start(node)
+            await asyncio.sleep(_RECONNECT_SECONDS)
             await self._load.flowing()
             if len(nodes) > 1:
                 self.drains["interrupted" if dispatch.interruptions > before else "unnoticed"] += 1
