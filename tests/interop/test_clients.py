@@ -4,7 +4,6 @@ import subprocess
 
 import pytest
 
-
 pytestmark = [pytest.mark.tooling, pytest.mark.timeout(900)]
 
 DISPATCH, ENGINE = "sip:dispatch@police.example", "sip:engine-1@fire.example"

@@ -1,12 +1,17 @@
 """docs/partner-guide.md, followed to the letter, with the Go LMS as the partner's server."""
 
+import asyncio
+import json
 import re
 import socket
+import tomllib
 from contextlib import ExitStack
 from xml.etree import ElementTree
 
 import pytest
 
+from mcgw import v1
+from mcgw.client import CallError, Client
 from tests.interop.manual import bash, sections, shows, started
 from tests.support.processes import eventually
 from tests.support.tools import ROOT, need_tool
@@ -14,10 +19,7 @@ from tests.support.tools import ROOT, need_tool
 GUIDE = sections("partner-guide.md")
 RAISED = re.compile(r'(?:CallError|__init__)\(\s*"([A-Z_]+)",\s*"([A-Z_]+)"')
 FURTHER = ["last_known", "leases", "cancel_other", "server_requester"]
-FURTHER_CAST = """
-second_requester = "sip:deputy@tester.example"
-supervisor = "sip:chief@tester.example"
-"""
+MEDIC, CHIEF = "sip:medic-1@ambulance.example", "sip:chief@tester.example"
 
 
 def three_free_ports():
@@ -68,23 +70,63 @@ def passed(report):
     return {case.get("name") for case in cases if case.find("skipped") is None}
 
 
+def caller(checkout, listener, system, role):
+    """A holder of one of the guide's certificates, at the gateway's "border" or at the "lms"."""
+    settings = tomllib.loads((checkout / "ambulance/gateway.toml").read_text())
+    address = settings["border"]["listen"] if listener == "border" else settings["lms"]["addresses"]
+    pair = checkout / system / "certs" / role
+    ca = checkout / "ambulance/certs/ca.crt"
+    return Client(address, ca=ca, cert=pair.with_suffix(".crt"), key=pair.with_suffix(".key"))
+
+
 @pytest.mark.tooling
 @pytest.mark.timeout(900)
-async def test_the_go_lms_behind_our_gateway_passes_the_harness(follow, checkout):
+def test_the_go_lms_behind_our_gateway_passes_the_harness(follow, checkout):
     (harness,) = GUIDE["Run the harness"]
     follow(harness.script)
     core = passed(checkout / "report.xml")
-    assert len(core) >= 30
+    listed = json.loads(follow("mcgw conformance --list --core --json"))["cases"]
+    assert core > {case["name"] for case in listed if not case["needs"]} != set()
     assert (checkout / "report.html").is_file()
 
     settings = checkout / "conformance.toml"
     claims = settings.read_text().replace("features = []", f"features = {FURTHER}")
-    settings.write_text(claims + FURTHER_CAST)
+    settings.write_text(f'{claims}supervisor = "{CHIEF}"\n')
     follow(
-        "mcgw partner share tester '*' --action cancel_other --requester sip:chief@tester.example -c ambulance/gateway.toml; mcgw reload -c ambulance/gateway.toml"
+        f"mcgw partner share tester '*' --action cancel_other --requester {CHIEF} "
+        "-c ambulance/gateway.toml\n"
+        "mcgw reload -c ambulance/gateway.toml\n"
+        "mcgw conformance --junit further.xml"
     )
-    follow("mcgw conformance --junit further.xml")
     assert passed(checkout / "further.xml") > core
+
+
+@pytest.mark.tooling
+@pytest.mark.timeout(900)
+async def test_what_the_go_lms_lacks_is_said_plainly(follow, checkout):
+    follow("mcgw partner share tester '*' --action history -c ambulance/gateway.toml")
+    follow("mcgw reload -c ambulance/gateway.toml")
+    async with caller(checkout, "border", "tester", "gateway") as partner:
+        assert (await partner.history_status(MEDIC)).outcome.result == v1.RESULT_UNSUPPORTED
+
+        async with partner.subscribe(MEDIC, keep=True) as first:
+            await anext(message async for message in first if message.reports)
+        token = first.resume_token
+        async with partner.subscribe(MEDIC, subscription_id=first.id, resume_token=token) as again:
+            async with asyncio.timeout(60):
+                (gap,) = await anext(message.gaps async for message in again if message.gaps)
+        assert (gap.user, gap.reason) == (MEDIC, v1.GAP_REASON_REPLAY_WINDOW)
+
+
+@pytest.mark.tooling
+@pytest.mark.timeout(900)
+async def test_the_go_lms_lets_in_the_gateway_alone(follow, checkout):
+    async with caller(checkout, "lms", "ambulance", "gateway") as gateway:
+        assert [report.user for report in (await gateway.locate(MEDIC)).reports] == [MEDIC]
+    for other in (("ambulance", "server"), ("tester", "gateway")):
+        async with caller(checkout, "lms", *other) as stranger:
+            with pytest.raises(CallError):
+                await stranger.locate(MEDIC)
 
 
 @pytest.mark.tooling

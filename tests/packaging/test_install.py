@@ -16,8 +16,12 @@ pytestmark = [pytest.mark.tooling, pytest.mark.timeout(900)]
 
 JUNK = re.compile(
     r"(^|/)(__pycache__|node_modules|build|dist|target|gen|\.venv|\.\w+_cache|\.hypothesis)/"
-    r"|\.(pyc|key|db|sqlite|log|orig)$"
+    r"|\.(pyc|key|token|log|orig)$|(?<!v1)\.(db|sqlite)$"  # a format's version-1 sample stays
 )
+LOAD_EVERY_COMMAND = """
+from mcgw.cli.main import mcgw
+print(*(name for name in mcgw.list_commands(None) if mcgw.get_command(None, name)))
+"""
 
 
 def run(*command, **options):
@@ -76,6 +80,9 @@ def test_a_new_environment_runs_the_demo(source, request, tmp_path):
     assert Path(home).is_relative_to(tmp_path)
     assert Path(home, "py.typed").is_file()
 
+    assert {"console", "store"} < set(
+        run(scripts / "python", "-c", LOAD_EVERY_COMMAND, **bare).split()
+    )
     assert "sip:engine-1@fire.example" in run(scripts / "mcgw", "demo", **bare)
     run(scripts / "mcgw", "protos", "out", **bare)
     assert files_in(tmp_path / "out", "*.proto") == files_in(ROOT / "protos", "*.proto")
