@@ -1,5 +1,6 @@
 """Mapping and deciding for one caller. Serving, explaining and checking all ask this."""
 
+from math import inf
 from typing import NamedTuple
 
 from mcgw.border.state import Partner, State
@@ -69,6 +70,22 @@ class Judge:
             return self._theirs(kind, name)
         return self._decide(kind, name, self.partner.ids.to_external(name) or "")
 
+    def decides_as(self, earlier: "Judge") -> bool:
+        """Whether an earlier verdict stands for any target that `maps_alike`."""
+        ours, theirs = self.state, earlier.state
+        books = [book for book in (ours.rules, ours.shadow) if book]
+        return (
+            (ours.rules, ours.shadow, self.bar) == (theirs.rules, theirs.shadow, earlier.bar)
+            and self.onward_requester == earlier.onward_requester
+            and self.partner.settings.domains == earlier.partner.settings.domains
+            and earlier.now <= self.now
+            and all((book.policy.next_change(earlier.now) or inf) > self.now for book in books)
+        )
+
+    def maps_alike(self, verdict: Verdict) -> bool:
+        ids = self.partner.ids
+        return not self.inbound or (ids.to_external(verdict.internal) or "") == verdict.external
+
     def _theirs(self, kind: Kind, name: str) -> Verdict:
         if domain_of(name) not in self.partner.settings.domains:
             return Verdict(kind, name, name, NOT_THEIRS)
@@ -80,7 +97,7 @@ class Judge:
         question = (self.direction, self.partner.name, self.requester, self._action)
         rules = self.state.rules
         decision = rules.policy.decide(*question, (kind, internal), self.now)
-        grants = tuple([rules.grants[rule.name] for rule in decision.grants])
+        grants = rules.grants_of(decision)
         shadow = None
         if self.state.shadow:
             other = self.state.shadow.policy.decide(*question, (kind, internal), self.now)

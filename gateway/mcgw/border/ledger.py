@@ -45,9 +45,6 @@ class Ledger:
             self._who["operator"] = operator
         #: Why the whole call was refused, if it was.
         self.reason = ""
-        #: The latest result of each target since the last tally, by the caller's ID.
-        self._results: dict[str, str] = {}
-        self._unknown: set[str] = set()
         self._dropped: dict[str, int] = {}
         self._counts = station.metrics.of(partner, self._direction, counted=not operator)
         self._counts.calls += 1
@@ -77,14 +74,6 @@ class Ledger:
             station.recent.append(Recent(now, self._who, name, bool(verdict.grants), verdict.rule))
         station.audit.write("decision", {**self._who, "targets": targets})
 
-    def settled(self, outcomes: Iterable[v1.Outcome]) -> None:
-        for outcome in outcomes:
-            self._results[outcome.target] = _RESULTS[outcome.result]
-
-    def unknown(self, entry: Entry) -> None:
-        """The partner is told "denied"; the log has the real reason."""
-        self._unknown.add(entry.name)
-
     def disclosed(self, count: int, dropped: Mapping[str, int] | None) -> None:
         self._counts.reports += count
         for cause, number in dropped.items() if dropped else ():
@@ -98,20 +87,17 @@ class Ledger:
         self._counts.gaps += 1
         self._counts.skipped += count or 0
 
-    def tally(self, users: Iterable[Entry], *, final: bool) -> None:
+    def tally(self, entries: Iterable[Entry], *, final: bool) -> None:
         """Record the results and the number of reports since the last tally."""
         targets = []
-        results, self._results = self._results, {}
-        for entry in users:
+        for entry in entries:
             count, entry.recorded = entry.crossed - entry.recorded, entry.crossed
-            result = results.pop(entry.name, None)
-            if count or result:
+            if count or entry.result:
                 verdict = entry.verdict
                 target = {"internal": verdict.internal, "external": entry.name, "reports": count}
-                if result:
-                    target["result"] = "unknown_target" if entry.name in self._unknown else result
+                if entry.result:
+                    target["result"], entry.result = _RESULTS[entry.result], None
                 targets.append(target)
-        targets += [{"external": name, "result": result} for name, result in results.items()]
         if targets or self._dropped or final:
             record = {**self._who, "targets": targets, "ended": final}
             if self._dropped:

@@ -15,6 +15,9 @@ from mcgw.transport.tls import expiry_of
 LMS = "lms"
 #: How often an address's certificate is looked at again, and the cause of a failure.
 _PROBE_SECONDS = {True: 300.0, False: 10.0}
+#: After a reload, new channels have this long to connect before the link counts as down.
+_MOVING_SECONDS = 4.0
+_State = grpc.ChannelConnectivity
 
 
 @dataclass
@@ -24,6 +27,7 @@ class _Address:
     barred: bool = False
     certificate_expiry: float = float("inf")
     probe_due: float = 0.0
+    moving_until: float = 0.0
     probing: "asyncio.Task[None] | None" = None
 
 
@@ -74,6 +78,7 @@ class Links:
             self.watched[name].addresses = {a: known.get(a) or _Address() for a in route.addresses}
             for address in known.values():
                 address.probe_due = 0  # a CRL may have changed
+                address.moving_until = time.monotonic() + _MOVING_SECONDS
 
     def tend(self) -> None:
         """Call a few times a second."""
@@ -81,7 +86,9 @@ class Links:
         for name, watched in self.watched.items():
             for address, state in watched.link.states().items():
                 known = watched.addresses[address]
-                connected = state is grpc.ChannelConnectivity.READY
+                connected = state is _State.READY
+                if now < known.moving_until and state is not _State.TRANSIENT_FAILURE:
+                    connected = connected or known.connected
                 if connected != known.connected:
                     known.connected, known.probe_due = connected, 0
                     known.problem = "" if connected else f"cannot connect to {address}"
@@ -104,8 +111,6 @@ class Links:
     async def _probe(self, link: Link, address: str, known: _Address) -> None:
         """gRPC shows neither a server's certificate nor why it could not connect."""
         route: Route = link.route
-        if route.proxy:
-            return
         found = await asyncio.to_thread(probe, route, address)
         if found.certificate:
             known.certificate_expiry = expiry_of([found.certificate])

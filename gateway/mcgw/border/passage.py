@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 from mcgw import v1
@@ -50,7 +51,7 @@ class Passage:
         self.news: list[v1.Outcome] = []
         self._partner = partner
         #: Why reports were lost on the way, if any were.
-        self._losses: set[int] = set()
+        self._losses: frozenset[int] = frozenset()
         self._action = flows.action_of(flow, request)
         self.roster = Roster(self._judge(), targets, self.ledger.decided)
         self.pacer = Pacer(Pins() if operator else station.pins)
@@ -63,7 +64,8 @@ class Passage:
         self.tally(final=True)
 
     def tally(self, *, final: bool = False) -> None:
-        self.ledger.tally(self.roster.users.values(), final=final)
+        roster = self.roster
+        self.ledger.tally(chain(roster.users.values(), roster.sets.values()), final=final)
 
     def _judge(self) -> Judge:
         station = self.station
@@ -83,9 +85,7 @@ class Passage:
     def judge_again(self) -> None:
         """Follow a reload, a suspension or a window. Cheap when there has been none."""
         if self._epoch != self.station.epoch or time.time() >= self._valid_until:
-            news = self.roster.judge_again(self._judge())
-            self.ledger.settled(news)
-            self.news += news
+            self.news += self.roster.judge_again(self._judge())
 
     def onward(self) -> Any:
         """The request for the other side: only what is allowed, under that side's IDs."""
@@ -126,7 +126,7 @@ class Passage:
             if self.station.audit.error:  # recording a new member may just have failed
                 self._keep_emergencies(response, remarks)
             if remarks.lost:
-                self._losses.update(reason for _, reason in remarks.lost)
+                self._losses |= {reason for _, reason in remarks.lost}
             self.ledger.disclosed(len(response.reports), remarks.dropped)
         given = flows.outcomes_of(response)
         subscribing = self.flow is flows.SUBSCRIBE
@@ -161,7 +161,9 @@ class Passage:
             entry = roster.member(key[1], via) if via and key[1] else roster.living.get(key)
             if entry is None or (each.via and (via is None or key[0] != USER)):
                 continue
-            result = self._result(entry, each.result, remarks)
+            result = entry.result = self._result(entry, each.result, remarks)
+            if result == v1.RESULT_UNKNOWN_TARGET and self.inbound:
+                result = v1.RESULT_DENIED  # only the audit log has the real reason
             over = not subscribing or result not in flows.PASSING
             if via:
                 outcomes.append(flows.outcome((USER, entry.name), result, self._shown(via)))
@@ -176,12 +178,11 @@ class Passage:
             told.add(entry)
         for entry, before in remarks.turned.items() if subscribing else ():
             if entry.withheld != before and entry not in told:
-                result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
+                result = entry.result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
                 for via in self._ways_to(entry):
                     outcomes.append(flows.outcome((USER, entry.name), result, via))
         for key in ended:
             roster.end(key)
-        self.ledger.settled(outcomes)
         outcomes, self.news = self.news + outcomes, []
 
         # Neither the message that a refusal comes in nor its place there may show whether the
@@ -195,9 +196,9 @@ class Passage:
         return self.in_order(outcomes)
 
     def in_order(self, outcomes: list[v1.Outcome]) -> list[v1.Outcome]:
-        """In the request's order, with members before their alias or group."""
-        order = self.roster.order
-        if len(outcomes) > 1:
+        """If any is a refusal: in the request's order, with members before their set."""
+        if len(outcomes) > 1 and any(o.result == v1.RESULT_DENIED for o in outcomes):
+            order = {each: place for place, each in enumerate(flows.targets_of(self.request))}
             outcomes.sort(
                 key=lambda o: (
                     (order[o.via_kind, o.via], 0) if o.via else (order[o.kind, o.target], 1)
@@ -208,9 +209,6 @@ class Passage:
     def _result(self, entry: Entry, result: ResultCode, remarks: Remarks) -> ResultCode:
         if result not in _KNOWN_RESULTS:
             return v1.RESULT_FAILED
-        if result == v1.RESULT_UNKNOWN_TARGET and self.inbound:
-            self.ledger.unknown(entry)
-            return v1.RESULT_DENIED
         if entry.verdict.kind != USER:
             return result
         if self.flow is flows.SUBSCRIBE:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 from mcgw import v1
 from mcgw.border.judge import Judge, Verdict
-from mcgw.model.flows import ALIAS, USER, Target, outcome
+from mcgw.model.flows import ALIAS, USER, ResultCode, Target, outcome
 
 #: Told of verdicts, each with the alias or group that yielded it, before they take effect.
 Recorder = Callable[[list[tuple[Verdict, str]]], None]
@@ -20,38 +20,44 @@ class Entry:
     """One user, alias or group."""
 
     __slots__ = (
-        "conditional",
         "crossed",
         "hidden_label",
         "name",
         "named",
         "plain_label",
         "recorded",
+        "result",
         "steady",
         "verdict",
         "vias",
         "withheld",
     )
 
-    def __init__(self, verdict: Verdict, name: str, *, named: bool) -> None:
+    def __init__(self, verdict: Verdict, *, named: bool) -> None:
         #: Whether the caller named it, and it has not ended.
         self.named = named
         #: The aliases and groups, by the owner's IDs, that yielded it.
         self.vias: tuple[Target, ...] = ()
         #: Reports that have crossed, and how many of them the audit log knows of.
         self.crossed = self.recorded = 0
-        self.take(verdict, name)
+        #: Its latest result, until the audit log knows of it.
+        self.result: ResultCode | None = None
+        self.take(verdict)
         #: Whether the terms did not cover the last report.
         self.withheld = self.conditional
 
-    def take(self, verdict: Verdict, name: str) -> None:
+    @property
+    def conditional(self) -> bool:
+        grants = self.verdict.grants
+        return bool(grants) and not self.steady and all(grant.conditional for grant in grants)
+
+    def take(self, verdict: Verdict) -> None:
         grants = verdict.grants
         self.verdict = verdict
         #: The ID as the caller knows it.
-        self.name = name
+        self.name = verdict.external
         #: What the first grant takes out, if it covers every live report.
         self.steady = grants[0].cut if grants and grants[0].steady else None
-        self.conditional = bool(grants) and not self.steady and all(g.conditional for g in grants)
         #: The last UE label that crossed as it is, and the last that did not, with what did.
         self.plain_label, self.hidden_label = "", ("", "")
 
@@ -67,10 +73,8 @@ class Roster:
         self.living: dict[Target, Entry] = {}
         #: The named targets that are refused, by the caller's IDs.
         self.refused: list[Target] = []
-        self.order: dict[Target, int] = {}
         verdicts = []
         for target in targets:
-            self.order[target] = len(self.order)
             verdict = judge.named(target)
             verdicts.append((verdict, ""))
             key = (verdict.kind, verdict.internal)
@@ -78,7 +82,7 @@ class Roster:
             if not verdict.grants or key in self.living:
                 self.refused.append(target)
                 continue
-            entry = self.living[key] = Entry(verdict, target[1], named=True)
+            entry = self.living[key] = Entry(verdict, named=True)
             if verdict.kind == USER:
                 self.users[verdict.internal] = entry
             else:
@@ -98,7 +102,7 @@ class Roster:
                 return None
             verdict = self.judge.yielded((USER, user))
             self._record([(verdict, via[1])])
-            entry = self.users[user] = Entry(verdict, verdict.external, named=False)
+            entry = self.users[user] = Entry(verdict, named=False)
         if via not in entry.vias:
             entry.vias += (via,)
         return entry if entry.verdict.grants and self._keeps_pseudonym(user, via) else None
@@ -108,7 +112,7 @@ class Roster:
         entry = self.sets.get(via)
         if entry is None:
             verdict = self.judge.yielded(via)
-            entry = Entry(verdict, verdict.external, named=False)
+            entry = Entry(verdict, named=False)
             if len(self.sets) < _MOST_USERS:
                 self.sets[via] = entry
         return entry.name if entry.verdict.grants and self._keeps_pseudonym(user, via) else None
@@ -121,10 +125,14 @@ class Roster:
     def judge_again(self, judge: Judge) -> list[v1.Outcome]:
         """Decide everything anew. Returns what the caller must be told."""
         moved = judge.onward_requester != self.judge.onward_requester
-        self.judge = judge
+        alike, self.judge = judge.decides_as(self.judge), judge
         changed, news = [], []
-        for key, entry in [*self.sets.items(), *(((USER, u), e) for u, e in self.users.items())]:
+        for entry in (*self.sets.values(), *self.users.values()):
             old, name = entry.verdict, entry.name
+            if alike and old.grants and judge.maps_alike(old):
+                entry.take(old)
+                continue
+            key = (old.kind, old.internal)
             verdict = judge.named((key[0], name)) if entry.named else judge.yielded(key)
             if moved or verdict.internal != old.internal:
                 verdict = old._replace(rule="(mapping changed)", grants=())
@@ -134,9 +142,10 @@ class Roster:
                 old.shadow,
             ):
                 changed.append((verdict, ""))
-            entry.take(verdict, verdict.external)
+            entry.take(verdict)
             if entry.named and not verdict.grants:
                 self.end(key)
+                entry.result = v1.RESULT_DENIED
                 news.append(outcome((key[0], name), v1.RESULT_DENIED))
             was, now = name if old.grants else "", entry.name if verdict.grants else ""
             for via in entry.vias if was != now else ():

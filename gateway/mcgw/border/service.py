@@ -2,7 +2,6 @@
 
 import secrets
 import time
-from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from functools import partial
 from typing import Any
@@ -20,29 +19,22 @@ from mcgw.model.errors import CallError
 from mcgw.model.flows import Flow, Target
 from mcgw.model.ids import domain_of
 from mcgw.model.requests import check_request
+from mcgw.transport.carrying import Carrier, Responses, these
 from mcgw.transport.fanout import merged
 from mcgw.transport.forward import forward
 from mcgw.transport.listener import Call
 
-Responses = AsyncGenerator[Any, None]
-
-#: What an answer repeats of its request (10.9.2.9-3, 10.9.2.18).
-_ECHOED = {
-    flows.CANCEL_SUBSCRIPTION: ("subscriber",),
-    flows.CONFIGURE_TEMPORARILY: ("functional_alias", "ue_label"),
-}
 #: These carry no emergency report, so they wait until the audit log can be written.
 _NEED_AUDIT = {flows.CONFIGURE_TEMPORARILY, flows.GET_HISTORY_STATUS}
 _WITH_STATUS = {v1.RESULT_OK, v1.RESULT_UNREACHABLE}
 
 
-class Border:
+class Border(Carrier):
     """The servicer of one listener: the border's if `inbound`, else the inside's."""
 
     def __init__(self, station: Station, *, inbound: bool) -> None:
         self._station, self._inbound = station, inbound
-        for flow in flows.FLOWS.values():
-            setattr(self, flow.name, self._method(flow))
+        super().__init__()
 
     async def carry(self, flow: Flow, request: Any, call: Call, as_partner: str = "") -> Responses:
         """Identify, validate, map, decide, record, forward, check what returns, map back, record.
@@ -75,7 +67,7 @@ class Border:
             call.peer.require("lms", "server")
         elif station.is_suspended(name):
             raise suspension()
-        if flow in (flows.TRIGGER_REPORTING, flows.RESTRICT_DISSEMINATION):
+        if flow in flows.WITHIN_SYSTEM:
             text = f"{flow.name} works within one system: call your own LMS"
             raise CallError("UNIMPLEMENTED", "WITHIN_SYSTEM_ONLY", text)
         if not self._inbound:
@@ -146,13 +138,11 @@ class Border:
         """Any flow but Subscribe."""
         sources = {passage.name: self._exchange(passage) for passage in passages}
         if unrouted:
-            sources[""] = _only(flows.answer(flow, unrouted, v1.RESULT_UNKNOWN_TARGET))
+            sources[""] = these(flows.answer(flow, unrouted, v1.RESULT_UNKNOWN_TARGET))
         async with aclosing(merged(sources)) as responses:
             async for _, response in responses:
                 if flows.outcomes_of(response) or getattr(response, "reports", None):
-                    response.requester.CopyFrom(request.requester)
-                    for field in _ECHOED.get(flow, ()):
-                        setattr(response, field, getattr(request, field))
+                    flows.echo(flow, request, response)
                     yield response
 
     async def _exchange(self, passage: Passage) -> Responses:
@@ -168,7 +158,7 @@ class Border:
         narrowed = inbound and flow.action == "history"
         narrowed = narrowed and history.is_narrowed(roster.users[request.user])
         if self._station.audit.error and flow in _NEED_AUDIT:
-            responses = _only(flows.answer(flow, roster.living, v1.RESULT_UNAVAILABLE))
+            responses = these(flows.answer(flow, roster.living, v1.RESULT_UNAVAILABLE))
         elif inbound and flow is flows.CONFIGURE_TEMPORARILY:
             responses = configuring.configure(passage, request)
         elif narrowed and flow is flows.REQUEST_HISTORY:
@@ -184,23 +174,6 @@ class Border:
                 if not flow.streams and flow is not flows.CANCEL_SUBSCRIPTION:
                     _keep_body_only_with_success(response)
                 yield response
-
-    def _method(self, flow: Flow) -> Callable[[Any, Call], Any]:
-        def streaming(request: Any, call: Call) -> Responses:
-            return self.carry(flow, request, call)
-
-        async def unary(request: Any, call: Call) -> Any:
-            whole = flow.response()
-            async with aclosing(self.carry(flow, request, call)) as parts:
-                async for part in parts:
-                    whole.MergeFrom(part)
-            return whole
-
-        return streaming if flow.streams else unary
-
-
-async def _only(response: Any) -> Responses:
-    yield response
 
 
 def _keep_body_only_with_success(response: Any) -> None:

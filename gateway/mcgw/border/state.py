@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,7 +17,7 @@ from mcgw.formats.geojson import read_area
 from mcgw.formats.id_table import load_table
 from mcgw.model.errors import BadFileError, printable
 from mcgw.model.ids import canonical, canonical_domain, domain_of
-from mcgw.model.rules import Policy, matches
+from mcgw.model.rules import Decision, Policy, matches
 from mcgw.transport.link import Route
 from mcgw.transport.peers import Members, Partners
 from mcgw.transport.tls import CLIENT_AUTH, SERVER_AUTH, Credentials, Trust
@@ -56,6 +57,12 @@ class Rulebook:
             for rule in rules
             if rule.effect == "allow"
         }
+        #: What it was made from, to tell whether a reload has changed it.
+        self.source = tuple(rules), {path: region.polygons for path, region in areas.items()}
+        self.grants_of = lru_cache(maxsize=65_536)(self._find_grants)
+
+    def _find_grants(self, decision: Decision[BorderRule]) -> tuple[Grant, ...]:
+        return tuple(self.grants[rule.name] for rule in decision.grants)
 
 
 @dataclass(frozen=True)
@@ -103,6 +110,10 @@ def load_state(path: Path, now: float, previous: State | None = None) -> State:
     under("rules", lambda: _check_denials(config, config.rules))
     rules = under("rules", lambda: Rulebook(config.rules))
     shadow = under("shadow_policy", lambda: _load_shadow(config))
+    if previous and previous.rules.source == rules.source:
+        rules = previous.rules  # open streams then keep their decisions
+    if previous and previous.shadow and shadow and previous.shadow.source == shadow.source:
+        shadow = previous.shadow
 
     tables: dict[Path, Table] = {}
     known = ChainMap(tables, dict(previous.tables) if previous else {})

@@ -1,7 +1,7 @@
 """LocationService. Every RPC takes the one path of `Locations.carry`."""
 
 import secrets
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import Sequence
 from contextlib import aclosing
 from functools import partial
 from typing import Any
@@ -24,30 +24,22 @@ from mcgw.model.flows import Flow, Target
 from mcgw.model.locations import check_text
 from mcgw.model.reporting import parameters_of
 from mcgw.model.requests import check_request
+from mcgw.transport.carrying import Carrier, Responses, these
 from mcgw.transport.fanout import Subscription, merged
 from mcgw.transport.forward import follow, forward
 from mcgw.transport.link import Link
 from mcgw.transport.listener import Call
 
-Responses = AsyncGenerator[Any, None]
-
-#: What an answer repeats of its request (10.9.2.9-3, 10.9.2.18).
-_ECHOED = {
-    flows.CANCEL_SUBSCRIPTION: ("subscriber",),
-    flows.CONFIGURE_TEMPORARILY: ("functional_alias", "ue_label"),
-}
-_WITHIN_SYSTEM = (flows.TRIGGER_REPORTING, flows.RESTRICT_DISSEMINATION)
 #: Stands for the partner if a gateway names none, so that the call never passes for a local one.
 _UNNAMED = "(unnamed)"
 
 
-class Locations:
+class Locations(Carrier):
     def __init__(self, core: Core, hub: Hub, radios: Radios, leases: Leases) -> None:
         self.gateway: Link | None = None
         self._core, self._hub, self._radios, self._leases = core, hub, radios, leases
         self._history = History(core, radios)
-        for flow in flows.FLOWS.values():
-            setattr(self, flow.name, self._method(flow))
+        super().__init__()
 
     async def carry(self, flow: Flow, request: Any, call: Call) -> Responses:
         """Identify, validate, split by owner, decide, and answer or forward."""
@@ -74,7 +66,7 @@ class Locations:
         request.DiscardUnknownFields()
         check_request(request)
         if peer.role == "gateway":
-            if flow in _WITHIN_SYSTEM:
+            if flow in flows.WITHIN_SYSTEM:
                 text = f"{flow.name} works within one system"
                 raise CallError("UNIMPLEMENTED", "WITHIN_SYSTEM_ONLY", text)
             check_text(requester.system, "requester.system")
@@ -103,7 +95,7 @@ class Locations:
                 local.append(target)
             elif request.requester.system:  # a call that came in never goes back out
                 settled.append(flows.outcome(target, v1.RESULT_UNKNOWN_TARGET))
-            elif flow in _WITHIN_SYSTEM:
+            elif flow in flows.WITHIN_SYSTEM:
                 settled.append(flows.outcome(target, v1.RESULT_UNSUPPORTED))
             elif self.gateway is None:
                 settled.append(flows.outcome(target, v1.RESULT_UNKNOWN_TARGET))
@@ -154,7 +146,7 @@ class Locations:
         """Any flow but Subscribe."""
         sources: dict[str, Responses] = {}
         if settled:
-            sources[""] = _each([flows.add_outcomes(flow.response(), settled)])
+            sources[""] = these(flows.add_outcomes(flow.response(), settled))
         if local:
             share = flows.with_targets(request, local) if foreign or settled else request
             sources["l"] = self._answer(flow, share, call, access)
@@ -162,15 +154,10 @@ class Locations:
             sources["g"] = forward(self.gateway, flow, flows.with_targets(request, foreign), call)
             if local:
                 sources["l"] = _or_unavailable(flow, local, sources["l"])
-        requester = v1.Requester()
-        requester.CopyFrom(request.requester)
-        requester.ClearField("system")
         async with aclosing(merged(sources)) as responses:
             async for _, response in responses:
                 if response.ByteSize():  # a heartbeat stays empty
-                    response.requester.CopyFrom(requester)
-                    for field in _ECHOED.get(flow, ()):
-                        setattr(response, field, getattr(request, field))
+                    flows.echo(flow, request, response)
                 yield response
 
     async def _answer(self, flow: Flow, request: Any, call: Call, access: Access) -> Responses:
@@ -181,15 +168,15 @@ class Locations:
         patience = min(longest, call.budget(longest) or 0)
         responses: Responses
         if flow is flows.CANCEL_SUBSCRIPTION:
-            responses = _each([await self._leases.cancel(access, request)])
+            responses = these(await self._leases.cancel(access, request))
         elif flow is flows.CONFIGURE_TEMPORARILY:
-            responses = _each([await configure(access, radios, request)])
+            responses = these(await configure(access, radios, request))
         elif flow is flows.RESTRICT_DISSEMINATION:
-            responses = _each([await restrict(access, request)])
+            responses = these(await restrict(access, request))
         elif flow is flows.GET_HISTORY_STATUS:
-            responses = _each([await history.status(access, request, patience)])
+            responses = these(await history.status(access, request, patience))
         elif flow is flows.CANCEL_HISTORY:
-            responses = _each([await history.cancel(access, request)])
+            responses = these(await history.cancel(access, request))
         elif flow is flows.REQUEST_HISTORY:
             responses = history.transfer(access, request, patience)
         elif flow is flows.TRIGGER_REPORTING and parameters_of(request.configuration):
@@ -197,25 +184,10 @@ class Locations:
         else:
             locating = Locating(access, radios, flows.listed(request.targets), flow.response)
             stored = flow is flows.REQUEST_LOCATION and request.last_known_only
-            responses = _each(list(locating.last_known())) if stored else locating.ask(patience)
+            responses = these(*locating.last_known()) if stored else locating.ask(patience)
         async with aclosing(responses):
             async for response in responses:
                 yield response
-
-    def _method(self, flow: Flow) -> Callable[[Any, Call], Any]:
-        async def unary(request: Any, call: Call) -> Any:
-            whole = flow.response()
-            async with aclosing(self.carry(flow, request, call)) as parts:
-                async for part in parts:
-                    whole.MergeFrom(part)
-            return whole
-
-        return partial(self.carry, flow) if flow.streams else unary
-
-
-async def _each(responses: Sequence[Any]) -> Responses:
-    for response in responses:
-        yield response
 
 
 async def _or_unavailable(flow: Flow, targets: Sequence[Target], source: Responses) -> Responses:

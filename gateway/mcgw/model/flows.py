@@ -13,6 +13,8 @@ USER, ALIAS, GROUP = v1.TARGET_KIND_USER, v1.TARGET_KIND_FUNCTIONAL_ALIAS, v1.TA
 #: As files write them.
 KINDS = {"user": USER, "functional_alias": ALIAS, "group": GROUP}
 
+_LISTS = {"users": USER, "functional_aliases": ALIAS, "groups": GROUP}
+
 Kind: TypeAlias = v1.TargetKind.ValueType
 ResultCode: TypeAlias = v1.Result.ValueType
 #: A kind and a canonical ID.
@@ -28,7 +30,7 @@ PASSING = frozenset(
 MAX_BATCH_BYTES = 1 << 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Flow:
     name: str
     request: type[Message]
@@ -62,6 +64,22 @@ RESTRICT_DISSEMINATION = _flow("RestrictDissemination", "restrict")
 FLOWS = {flow.name: flow for flow in list(globals().values()) if isinstance(flow, Flow)}
 
 
+#: These never cross a border.
+WITHIN_SYSTEM = (TRIGGER_REPORTING, RESTRICT_DISSEMINATION)
+#: What an answer repeats of its request, besides the requester (10.9.2.9-3, 10.9.2.18).
+_ECHOED = {
+    CANCEL_SUBSCRIPTION.name: ("subscriber",),
+    CONFIGURE_TEMPORARILY.name: ("functional_alias", "ue_label"),
+}
+
+
+def echo(flow: Flow, request: Any, response: Any) -> None:
+    response.requester.CopyFrom(request.requester)
+    response.requester.ClearField("system")
+    for field in _ECHOED.get(flow.name, ()):
+        setattr(response, field, getattr(request, field))
+
+
 def action_of(flow: Flow, request: Any) -> str:
     """Whoever may subscribe may cancel; cancelling another's is a right of its own."""
     if flow is CANCEL_SUBSCRIPTION and (request.subscriber or request.subscriber_system):
@@ -72,11 +90,7 @@ def action_of(flow: Flow, request: Any) -> str:
 
 
 def listed(targets: v1.Targets) -> list[Target]:
-    return [
-        *((USER, each) for each in targets.users),
-        *((ALIAS, each) for each in targets.functional_aliases),
-        *((GROUP, each) for each in targets.groups),
-    ]
+    return [(_LISTS[field.name], each) for field, names in targets.ListFields() for each in names]
 
 
 def as_targets(targets: Iterable[Target]) -> v1.Targets:
@@ -93,13 +107,14 @@ def targets_of(request: Any) -> list[Target]:
 
 def with_targets(request: Any, targets: Sequence[Target]) -> Any:
     """A copy of the request that names only these."""
-    copy = type(request)()
-    copy.CopyFrom(request)
-    if hasattr(copy, "targets"):
-        copy.targets.CopyFrom(as_targets(targets))
-    else:
+    if not hasattr(request, "targets"):
+        copy = type(request)()
+        copy.CopyFrom(request)
         ((_, copy.user),) = targets
-    return copy
+        return copy
+    # Copied whole, it would keep the old targets in its memory.
+    others = {field.name: value for field, value in request.ListFields()}
+    return type(request)(**others | {"targets": as_targets(targets)})
 
 
 def outcome(target: Target, result: ResultCode, via: Target | None = None) -> v1.Outcome:

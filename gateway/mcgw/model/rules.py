@@ -102,8 +102,10 @@ class Rule(Section):
 R = TypeVar("R", bound=Rule)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Decision(Generic[R]):
+    """A policy gives the same object whenever the same rules match."""
+
     #: The deny rule, the first allow rule, or a cause in round brackets.
     rule: str
     #: The allow rules that match, in order. Empty means no.
@@ -133,25 +135,33 @@ class Policy(Generic[R]):
         self._changes = sorted({time for time in bounds if time is not None})
         self._covering: Callable[[str, str, str, str], frozenset[int]]
         self._covering = lru_cache(maxsize=4096)(self._find_covering)
+        self._decision: Callable[[frozenset[int]], Decision[R]]
+        self._decision = lru_cache(maxsize=65_536)(self._make_decision)
 
     def decide(
         self, direction: str, partner: str, requester: str, action: str, target: Target, now: float
     ) -> Decision[R]:
         kind, name = target
         covering = self._covering(direction, partner, requester, action)
-        found = {index for index in self._exact.get(name, ()) if index in covering}
+        found = [*self._exact.get(name, ())]
         for length in self._prefix_lengths:
             for index, pattern in self._by_prefix.get(name[:length], ()):
                 if index in covering and matches(pattern, name):
-                    found.add(index)
-        grants = []
-        for index in sorted(found):
-            rule = self.rules[index]
-            if kind in rule.target_kinds and rule.in_force(now):
-                if rule.effect == "deny":
-                    return Decision(rule.name)
-                grants.append(rule)
-        return Decision(grants[0].name, tuple(grants)) if grants else Decision(DEFAULT_DENY)
+                    found.append(index)
+        applying = [
+            index
+            for index in found
+            if index in covering
+            and kind in self.rules[index].target_kinds
+            and self.rules[index].in_force(now)
+        ]
+        return self._decision(frozenset(applying))
+
+    def _make_decision(self, applying: frozenset[int]) -> Decision[R]:
+        rules = [self.rules[index] for index in sorted(applying)]
+        if denial := next((rule for rule in rules if rule.effect == "deny"), None):
+            return Decision(denial.name)
+        return Decision(rules[0].name, tuple(rules)) if rules else Decision(DEFAULT_DENY)
 
     def next_change(self, now: float) -> float | None:
         """When a window next opens or closes."""

@@ -4,7 +4,6 @@ import asyncio
 import secrets
 import struct
 import time
-from collections import deque
 from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
 from contextlib import aclosing
 from typing import Any, Generic, TypeVar
@@ -28,7 +27,7 @@ class Merge(Generic[T]):
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._readers: dict[str, asyncio.Task[None]] = {}
-        self._ready: deque[tuple[str, T, asyncio.Future[None]]] = deque()
+        self._ready: list[tuple[str, T, asyncio.Future[None]]] = []  # at most two a source
         self._waiter: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = 0.0
@@ -45,11 +44,11 @@ class Merge(Generic[T]):
     def drop(self, name: str) -> None:
         if reader := self._readers.get(name):
             reader.cancel()
-        self._ready = deque(entry for entry in self._ready if entry[0] != name)
+        self._ready = [entry for entry in self._ready if entry[0] != name]
 
     def put_back(self, name: str, message: T) -> None:
         """Undo `next`."""
-        self._ready.appendleft((name, message, self._loop.create_future()))
+        self._ready.insert(0, (name, message, self._loop.create_future()))
 
     def wake(self) -> None:
         if self._waiter and not self._waiter.done():
@@ -72,7 +71,7 @@ class Merge(Generic[T]):
             raise self._failure
         if not self._ready:
             return None
-        name, message, taken = self._ready.popleft()
+        name, message, taken = self._ready.pop(0)
         if not taken.done():
             taken.set_result(None)
         return name, message

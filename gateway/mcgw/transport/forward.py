@@ -13,6 +13,7 @@ from mcgw.model.flows import (
     SUBSCRIBE,
     Flow,
     ResultCode,
+    Target,
     answer,
     listed,
     outcomes_of,
@@ -78,26 +79,29 @@ async def follow(
     With `strict`, a call that fails for good, or before any answer, raises CallError instead of
     giving each target an outcome.
     """
-    living = dict.fromkeys(listed(request.targets))
+    #: None while no target of the request has ended, which spares most streams the memory.
+    living: dict[Target, None] | None = None
     token, delay = request.resume_token, _FIRST_DELAY
     attached = interrupted = False
-    while living:
-        attempt = with_targets(request, list(living))
-        attempt.resume_token = token
+
+    def left() -> list[Target]:
+        return listed(request.targets) if living is None else list(living)
+
+    while True:
         planned = False
         try:
-            async with aclosing(link.call(SUBSCRIBE, attempt, None, request_id)) as responses:
+            async with aclosing(link.call(SUBSCRIBE, request, None, request_id)) as responses:
                 async for response in responses:
                     token = response.resume_token or token
                     if response.outcomes:
-                        for outcome in response.outcomes:
-                            if not outcome.via and outcome.result not in PASSING:
-                                living.pop(target_of(outcome), None)
+                        for target in _ended_in(response):
+                            living = dict.fromkeys(left()) if living is None else living
+                            living.pop(target, None)
                     elif attached:
                         delay = _FIRST_DELAY  # it has held for more than its first message
                     attached, interrupted = True, False
                     yield response
-                    if not living:
+                    if living == {}:
                         return
         except CallError as error:
             hopeless = error.code in _FINAL or error.reason == "CLOSED"
@@ -106,11 +110,17 @@ async def follow(
             planned = error.reason in ("MOVED", "DRAINING") and delay == _FIRST_DELAY
             result = v1.RESULT_UNAVAILABLE if planned else _result_of(link, error)
             if hopeless or (result == v1.RESULT_OVER_LIMIT and not attached and not token):
-                yield answer(SUBSCRIBE, living, result)
+                yield answer(SUBSCRIBE, left(), result)
                 return
         if not planned:
             if not interrupted:
                 interrupted = True
-                yield answer(SUBSCRIBE, living, v1.RESULT_INTERRUPTED)
+                yield answer(SUBSCRIBE, left(), v1.RESULT_INTERRUPTED)
             await asyncio.sleep(delay * random.uniform(0.5, 1))
         delay = min(delay * 2, _LONGEST_DELAY)
+        request, living = with_targets(request, left()), None
+        request.resume_token = token
+
+
+def _ended_in(response: v1.SubscribeResponse) -> list[Target]:
+    return [target_of(o) for o in response.outcomes if not o.via and o.result not in PASSING]

@@ -107,6 +107,7 @@ class Listener:
         self._doorkeeper = doorkeeper
         self._verdicts: dict[_Presented, Peer] = {}
         self._next_expiry = math.inf
+        self._last_presented = (b"", b"")
         self.replace(credentials, doorkeeper)
 
     @property
@@ -169,6 +170,14 @@ class Listener:
         tls, used = self._tls, self._tls_in_use
         self._tls_in_use = tls
         return None if tls is used else tls
+
+    def _presented(self, context: Any) -> _Presented:
+        """Successive calls under one certificate share one copy of it, and its hash."""
+        auth = context.auth_context()
+        leaf, chain = auth.get("x509_pem_cert", ()), auth.get("x509_pem_cert_chain", ())
+        if (presented := (b"".join(leaf), b"".join(chain))) != self._last_presented:
+            self._last_presented = presented
+        return self._last_presented
 
     def _identify(self, presented: _Presented) -> Peer:
         now = time.time()
@@ -273,11 +282,7 @@ class Listener:
         return grpc.unary_unary_rpc_method_handler(handle)
 
     async def _guard(self, rpc: str, respond: Any, data: Any, context: Any) -> bytes | None:
-        began, auth = time.monotonic(), context.auth_context()
-        presented = (
-            b"".join(auth.get("x509_pem_cert", ())),
-            b"".join(auth.get("x509_pem_cert_chain", ())),
-        )
+        began, presented = time.monotonic(), self._presented(context)
         given = next((v for k, v in context.invocation_metadata() if k == REQUEST_ID), "")
         call = Call(_STRANGER, given if is_handle(given) else "", context.time_remaining())
         status = "CANCELLED"
