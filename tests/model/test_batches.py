@@ -117,3 +117,29 @@ def test_an_unknown_field_cannot_stand_in_for_a_missing_one():
     message = message_of([{}, {}, {"locations": [PLAIN | {"point": {"longitude": 1}}]}])
     message.reports[2].locations[0].point.MergeFromString(b"\x0a\x08" + bytes(8))
     assert list(batches.check_reports(message)) == [2]
+
+
+def parts_of(message):
+    yield message
+    for field, value in message.ListFields():
+        if field.message_type:
+            for each in value if field.is_repeated else [value]:
+                yield from parts_of(each)
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_unknown_fields_are_dropped_wherever_they_lie(size):
+    rich = {"service_ids": [{"id": ID}], "locations": [PLAIN | {"mbms_sais": [1]}] * 2}
+    clean = message_of([rich] * size)
+    clean.MergeFrom(v1.SubscribeResponse(outcomes=[{"target": ID}], expire_time=TIME, gaps=[{}]))
+    for place, part in enumerate(parts_of(clean)):
+        # A new number, and each known one with a wire type that no field of the contract has.
+        strays = [b"\xfa\x07\x01x"] + [
+            bytes([f.number << 3 | 5]) + b"leak" for f in part.DESCRIPTOR.fields if f.number < 16
+        ]
+        for stray in strays:
+            message = v1.SubscribeResponse.FromString(clean.SerializeToString())
+            list(parts_of(message))[place].MergeFromString(stray)
+            assert message.ByteSize() > clean.ByteSize()
+            assert batches.check_reports(message) == {}
+            assert message.SerializeToString() == clean.SerializeToString()

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import cycle, islice
+from operator import truediv
 from statistics import median
 from typing import Any
 
@@ -128,7 +129,8 @@ async def measure(rig: Rig, scale: Scale) -> dict[str, Any]:
     costs: dict[str, list[float]] = {name: [] for name in scenarios}
     checked = 0
     for number in range(scale.rounds):
-        say(f"cpu: round {number + 1} of {scale.rounds}")
+        if number % 5 == 0:
+            say(f"cpu: round {number + 1} of {scale.rounds}")
         for name in list(scenarios)[:: -1 if number % 2 else 1]:
             run, size = scenarios[name]
             cost, count = await run(size)
@@ -137,7 +139,8 @@ async def measure(rig: Rig, scale: Scale) -> dict[str, Any]:
     _messages.cache_clear()
 
     def ratio(ours: str, other: str) -> float:
-        return median(costs[ours]) / median(costs[other])
+        """Within each round, since a shared machine changes its speed from second to second."""
+        return median(map(truediv, costs[ours], costs[other]))
 
     return {
         "stream_vs_bare": ratio("stream_gateway", "stream_bare"),

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Scale:
     # cpu
-    rounds: int = 9
+    rounds: int = 45
     users: int = 10_000
     rules: int = 100
     #: Notifications a message on a busy stream.
     batch: int = 256
     #: What one round sends through each process: in batches, one a message, and as calls.
-    notifications: int = 100_000
-    singles: int = 5000
-    calls: int = 1000
+    notifications: int = 30_000
+    singles: int = 1000
+    calls: int = 250
 
     # chain, store and subscriptions
     fleet: int = 100_000
@@ -33,4 +33,4 @@ class Scale:
 
 
 FULL = Scale()
-QUICK = Scale(rounds=5, notifications=40_000, singles=2000, calls=300)
+QUICK = Scale(rounds=9)

@@ -82,8 +82,12 @@ REPORT_FIELDS, LOCATION_FIELDS = _CROSSES["Report"], _CROSSES["Location"]
 
 
 def scrub(message: Any) -> None:
-    """Drop unknown fields and all that may not cross. Disclosure does the reports' own fields."""
-    message.DiscardUnknownFields()
+    """Drop unknown fields and all that may not cross.
+
+    In a message with reports, disclosure drops the unknown fields, and does the reports' own.
+    """
+    if not getattr(message, "reports", None):
+        message.DiscardUnknownFields()
     _scrub(message)
 
 

@@ -1,20 +1,19 @@
 """What becomes of each report at the border. No report crosses by any other way."""
 
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import count
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 from mcgw import v1
+from mcgw.border.cuts import Cut
 from mcgw.border.pacing import Pacer
 from mcgw.border.roster import Entry, Roster
-from mcgw.border.terms import Cut, Grant
-from mcgw.model.batches import Batch, inspect_reports
+from mcgw.border.terms import Grant
+from mcgw.model.batches import ANY_BATCH, Batch, inspect_reports
 from mcgw.model.flows import ALIAS, GROUP
-from mcgw.model.locations import has_element
 from mcgw.model.times import nanoseconds
 
 
@@ -45,105 +44,78 @@ class Remarks:
         entry.withheld = withheld
 
 
-class _Plan(NamedTuple):
-    """What one cut takes from the reports of one batch."""
-
-    location_fields: tuple[str, ...]
-    may_empty: bool
-    report_fields: tuple[str, ...]
-    hides_events: bool
-    has_sets: bool
-
-
-_ANY_BATCH = Batch(
-    users=(),
-    faults={},
-    report_fields=set(v1.Report.DESCRIPTOR.fields_by_name),
-    location_fields=set(v1.Location.DESCRIPTOR.fields_by_name),
-    triggers={-1},
-    all_points=False,
-)
-
-
-def _plan(cut: Cut, batch: Batch) -> _Plan:
-    return _Plan(
-        tuple(batch.location_fields - cut.location_fields),
-        not (batch.all_points and "point" in cut.location_fields),
-        tuple(batch.report_fields - cut.report_fields),
-        not batch.triggers <= cut.shown_events,
-        "functional_aliases" in batch.report_fields or "groups" in batch.report_fields,
-    )
-
-
 class Discloser:
     def __init__(self, roster: Roster, pacer: Pacer, *, history: bool) -> None:
         self._roster, self._pacer, self._history = roster, pacer, history
 
     def disclose(self, message: Any, now: float, *, emergencies_only: bool) -> Remarks:
-        """Check, authorize, reduce and map the reports of a scrubbed message, in place."""
-        users, history, remarks = self._roster.users, self._history, Remarks()
-        batch = inspect_reports(message, users, scrubbed=True)
-        faults, single, reports = batch.faults, batch.single, message.reports
-        plans: dict[Cut, _Plan] = {}
-        gone, planned = [], None
-        entries = list(map(users.get, batch.users))
-        for index, entry, report in zip(count(), entries, reports[:]):
+        """Check, authorize, cut and map a message's reports, in place, and drop unknown fields."""
+        remarks, reports = Remarks(), message.reports[:]
+        batch = inspect_reports(message, self._roster.users)
+        entries: list[Any] = list(batch.owners)
+        # Where one grant covers every live report of a named user, the cut is decided already.
+        cuts: list[Any] = [None] * len(reports)
+        if batch.all_points and not (batch.faults or self._history or emergencies_only):
+            cuts = [e.steady if e and e.named and not e.withheld else None for e in entries]
+        if not all(cut and cut.keeps_point for cut in set(cuts)):
+            batch = self._decide(batch, reports, entries, cuts, now, emergencies_only, remarks)
+            for index in reversed([index for index, cut in enumerate(cuts) if cut is None]):
+                del message.reports[index], reports[index], entries[index], cuts[index]
+
+        for cut, share in _grouped(cuts, reports).items():
+            cut.apply(share, batch)
+        if "functional_aliases" in batch.report_fields or "groups" in batch.report_fields:
+            for entry, report in zip(entries, reports, strict=True):
+                self._map_sets(entry.verdict.internal, report)
+        for entry, report in zip(entries, reports, strict=True):
+            if report.ue_label != entry.plain_label:
+                self._map_label(entry, report)
+            report.user = entry.name
+            entry.crossed += 1
+        return remarks
+
+    def _decide(
+        self,
+        batch: Batch,
+        reports: Sequence[v1.Report],
+        entries: list[Entry | None],
+        cuts: list[Cut | None],
+        now: float,
+        emergencies_only: bool,
+        remarks: Remarks,
+    ) -> Batch:
+        """Fill in `entries` and `cuts`, in order. A report that is left with no cut must go.
+
+        Returns what can still be said of the batch.
+        """
+        after, faults = batch, batch.faults
+        for index, report in enumerate(reports):
+            if (cut := cuts[index]) and cut.keeps_point:
+                continue
+            entry, cuts[index] = entries[index], None
             if entry is None or not entry.named or faults:
                 entry = self._identify(batch.users[index], report, index in faults, remarks)
                 if entry is None:
-                    gone.append(index)
                     continue
-            locations = report.locations
-            locations = (locations[0],) if single else locations[:]
-
-            cut = entry.steady
-            if cut is None or history:
-                grant = self._choose(entry, report, locations, now, remarks)
+            cut, interval = entry.steady, 0.0
+            if cut is None or self._history:
+                grant = self._choose(entry, report, batch.single, now, remarks)
                 if grant is None:
-                    gone.append(index)
                     continue
-                cut = grant.cut
-                if grant.min_interval or not single:
-                    locations = report.locations[:]
-                if grant.min_interval:  # it may have been replaced by a report of another batch
-                    planned, plans[cut] = None, _plan(cut, _ANY_BATCH)
+                cut, interval = grant.cut, grant.min_interval
+                if interval:  # it may have been replaced by a report of another batch
+                    after = ANY_BATCH
             if emergencies_only and not report.emergency:
                 remarks.lose(entry, v1.GAP_REASON_AUDIT_UNAVAILABLE, "audit_unavailable")
-                gone.append(index)
-                continue
-
-            if cut is not planned:
-                planned, coarse = cut, cut.precision
-                plan = plans.get(cut) or plans.setdefault(cut, _plan(cut, batch))
-                location_fields, may_empty, report_fields, hides_events, has_sets = plan
-            for location in locations:
-                for name in location_fields:
-                    location.ClearField(name)
-                if coarse and (not may_empty or location.HasField("point")):
-                    cut.coarsen(location)
-            if may_empty and not _drop_empty_locations(report):
+            elif (after.all_points and cut.keeps_point) or cut.leaves_something(report):
+                entries[index], cuts[index] = entry, cut
+                if entry.withheld:
+                    remarks.turn(entry, False)
+                if self._history:
+                    remarks.intervals.append(0 if report.emergency else interval)
+            else:
                 self._withhold(entry, remarks)
-                gone.append(index)
-                continue
-            if report_fields:
-                for name in report_fields:
-                    report.ClearField(name)
-            if hides_events and report.trigger not in cut.shown_events:
-                report.trigger = v1.TRIGGER_EVENT_UNDISCLOSED
-            if report.ue_label != entry.plain_label:
-                self._map_label(entry, report)
-            if has_sets:
-                self._map_sets(entry.verdict.internal, report)
-            report.user = entry.name
-
-            entry.crossed += 1
-            if entry.withheld:
-                remarks.turn(entry, False)
-            if history and grant:
-                remarks.intervals.append(0 if report.emergency else grant.min_interval)
-        for index in reversed(gone):
-            del reports[index]
-        return remarks
+        return after
 
     def _identify(
         self, user: str, report: v1.Report, faulty: bool, remarks: Remarks
@@ -169,15 +141,11 @@ class Discloser:
         return None
 
     def _choose(
-        self,
-        entry: Entry,
-        report: v1.Report,
-        locations: Sequence[v1.Location],
-        now: float,
-        remarks: Remarks,
+        self, entry: Entry, report: v1.Report, single: bool, now: float, remarks: Remarks
     ) -> Grant | None:
         """The first grant that covers the newest location. The others are cut down to it."""
-        several = len(locations) > 1
+        locations = report.locations
+        several = not single and len(locations) > 1
         newest = max(locations, key=_time_of) if several else locations[0]
         for grant in entry.verdict.grants:
             oldest = grant.oldest_history(now) if self._history else None
@@ -236,9 +204,10 @@ def _time_of(location: v1.Location) -> int:
     return nanoseconds(location.measure_time)
 
 
-def _drop_empty_locations(report: v1.Report) -> bool:
-    """Returns whether any is left."""
-    for index in reversed(range(len(report.locations))):
-        if not has_element(report.locations[index]):
-            del report.locations[index]
-    return bool(report.locations)
+def _grouped(cuts: list[Cut], reports: list[v1.Report]) -> dict[Cut, list[v1.Report]]:
+    if cuts and cuts.count(cuts[0]) == len(cuts):
+        return {cuts[0]: reports}
+    groups = defaultdict(list)
+    for cut, report in zip(cuts, reports, strict=True):
+        groups[cut].append(report)
+    return groups

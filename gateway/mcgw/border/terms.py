@@ -1,73 +1,12 @@
 """An allow rule's terms, ready to be applied to reports."""
 
-from functools import lru_cache
-
 from mcgw import v1
-from mcgw.border import crossing
 from mcgw.border.config import BorderRule, ConfigureTerms
-from mcgw.model.geometry import Grid, Region
+from mcgw.border.cuts import shared_cut
+from mcgw.model.geometry import Region
 from mcgw.model.locations import ELEMENT_FIELDS
-from mcgw.model.reporting import AREA_EVENTS, NETWORK_EVENTS
 from mcgw.model.settings import enum_word
 from mcgw.model.times import iso, spell
-
-_COARSE_ELEMENTS = frozenset[int]({v1.ELEMENT_POINT, v1.ELEMENT_ACCURACY})
-_NETWORK_ELEMENTS = {v1.ELEMENT_ECGI, v1.ELEMENT_NCGI, v1.ELEMENT_MBMS_SAIS}
-_MOST_CELLS = 50_000
-
-
-class Cut:
-    """What terms take out of a report. Rules that take out the same share one."""
-
-    def __init__(self, elements: frozenset[int], ue_label: bool, precision: float | None) -> None:
-        # Beside a coarse position, any other element would give the true one away.
-        self.elements = _COARSE_ELEMENTS if precision else elements
-        self.precision = precision
-        self._grid = Grid(precision or 1)
-        self._cells: dict[tuple[int, int], tuple[bytes, float]] = {}
-        withheld = {
-            field
-            for element, fields in ELEMENT_FIELDS.items()
-            for field in fields
-            if element not in self.elements
-        }
-        if v1.ELEMENT_ALTITUDE not in self.elements:
-            withheld.add("vertical_accuracy_metres")
-        self.location_fields = crossing.LOCATION_FIELDS - withheld
-        self.report_fields = crossing.REPORT_FIELDS - (set() if ue_label else {"ue_label"})
-
-        #: Events that say something of a withheld element.
-        self.hidden_events: set[int] = set()
-        if precision or v1.ELEMENT_POINT not in self.elements:
-            self.hidden_events |= AREA_EVENTS | {v1.TRIGGER_EVENT_DISTANCE}
-        if not self.elements >= _NETWORK_ELEMENTS:
-            self.hidden_events |= NETWORK_EVENTS
-        self.shown_events = set(v1.TriggerEvent.values()) - self.hidden_events
-
-    def coarsen(self, location: v1.Location) -> None:
-        """Snap a location that has a point to the centre of its cell."""
-        point = location.point
-        latitude, longitude = point.latitude, point.longitude
-        index = self._grid.index(latitude, longitude)
-        if (known := self._cells.get(index)) is None:
-            if len(self._cells) >= _MOST_CELLS:
-                self._cells.clear()
-            cell = self._grid.cell(latitude, longitude)
-            coarse = v1.Location(
-                point=v1.Point(latitude=cell.centre[0], longitude=cell.centre[1]),
-                horizontal_accuracy_metres=2 * cell.radius_metres,
-                precision_metres=self.precision,
-            )
-            known = self._cells[index] = coarse.SerializeToString(), cell.radius_metres
-        # The accuracy is a whole number of cell radii, since its digits could be a fingerprint.
-        data, radius = known
-        own = location.horizontal_accuracy_metres
-        location.MergeFromString(data)
-        if own > radius:
-            location.horizontal_accuracy_metres = (min(own, 1e8) // radius + 2) * radius
-
-
-_shared_cut = lru_cache(maxsize=64)(Cut)
 
 
 class Grant:
@@ -82,7 +21,7 @@ class Grant:
         #: Whether it covers every live report, so that no report need be looked at to choose it.
         self.steady = not (self.conditional or rule.not_before is not None or terms.min_interval)
         elements = frozenset(ELEMENT_FIELDS if terms.elements is None else terms.elements)
-        self.cut = _shared_cut(elements, terms.ue_label, terms.precision)
+        self.cut = shared_cut(elements, terms.ue_label, terms.precision)
         #: Whether a partner's history is just what the LMS holds.
         self.whole_history = (
             self.steady and len(self.cut.elements) == len(ELEMENT_FIELDS)

@@ -4,7 +4,8 @@ Touching a protobuf field from Python costs more than parsing a report in C. So 
 parsed again under other schemas. Protobuf merges the occurrences of a singular message field,
 so declaring `reports` singular and every scalar repeated yields columns: all users, all
 latitudes. Two more schemas count the locations and prove that each report has one; a column as
-long as that count proves that its field is never missing.
+long as that count proves that its field is never missing. A fourth, with everything singular,
+gathers the unknown fields of all reports in one place, and so shows whether there are any.
 
 The columns can only prove a batch valid. Whenever they cannot, `check_report` judges each report,
 so it alone defines what is wrong.
@@ -12,10 +13,9 @@ so it alone defines what is wrong.
 
 import math
 import re
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import filterfalse
 from operator import attrgetter
 from typing import Any
 
@@ -50,6 +50,19 @@ class Batch:
     all_points: bool
     #: Whether every report is known to have just one location.
     single: bool = False
+    #: For each user, what the caller's `known` holds of them, or None.
+    owners: Sequence[Any] = ()
+
+
+#: What holds of any valid reports.
+ANY_BATCH = Batch(
+    users=(),
+    faults={},
+    report_fields=set(v1.Report.DESCRIPTOR.fields_by_name),
+    location_fields=set(v1.Location.DESCRIPTOR.fields_by_name),
+    triggers={-1},
+    all_points=False,
+)
 
 
 def check_reports(message: Any) -> dict[int, FieldError]:
@@ -57,12 +70,12 @@ def check_reports(message: Any) -> dict[int, FieldError]:
     return inspect_reports(message).faults
 
 
-def inspect_reports(message: Any, known: Container[str] = (), *, scrubbed: bool = False) -> Batch:
-    """`known` holds canonical IDs. Unknown fields are dropped, unless it is `scrubbed` already."""
-    if not scrubbed:  # one with a known number and another wire type would pass for a value
+def inspect_reports(message: Any, known: Mapping[str, object] | None = None) -> Batch:
+    """The keys of `known` are canonical IDs. Drops the unknown fields of the whole message."""
+    reports, known = message.reports, known or {}
+    if len(reports) <= _FEW:
         message.DiscardUnknownFields()
-    reports = message.reports
-    if len(reports) > _FEW and (batch := _from_columns(message, known)):
+    elif batch := _from_columns(message, _without_unknown_fields(message), known):
         return batch
     batch = Batch([], {}, set(), set(), set(), True, True)
     users = []
@@ -79,12 +92,24 @@ def inspect_reports(message: Any, known: Container[str] = (), *, scrubbed: bool 
         for names in found:
             batch.location_fields.update(names)
             batch.all_points &= "point" in names
-    batch.users = users
+    batch.users, batch.owners = users, list(map(known.get, users))
     return batch
 
 
-def _from_columns(message: Any, known: Container[str]) -> Batch | None:
-    reports, data = message.reports, message.SerializeToString()
+def _without_unknown_fields(message: Any) -> bytes:
+    """In a column, one with a known number and another wire type would pass for a value."""
+    data: bytes = message.SerializeToString()
+    merged = _merging_schema(message.DESCRIPTOR).FromString(data)
+    size = merged.ByteSize()
+    merged.DiscardUnknownFields()
+    if merged.ByteSize() != size:
+        message.DiscardUnknownFields()
+        data = message.SerializeToString()
+    return data
+
+
+def _from_columns(message: Any, data: bytes, known: Mapping[str, object]) -> Batch | None:
+    reports = message.reports
     columns_type, each_report, all_locations = _schemas(message.DESCRIPTOR)
     try:
         columns = columns_type.FromString(data).reports
@@ -100,7 +125,8 @@ def _from_columns(message: Any, known: Container[str]) -> Batch | None:
     ):
         return None
     by_report, by_location = fields_of(columns), fields_of(columns.locations)
-    by_report["user"] = list(filterfalse(known.__contains__, users)) if known else users
+    owners = list(map(known.get, users))
+    by_report["user"] = [] if all(owners) else [user for user in users if user not in known]
     for found, checks in ((by_report, _REPORT_CHECKS), (by_location, _LOCATION_CHECKS)):
         for name, values in found.items():
             if name not in checks or not checks[name](values):
@@ -120,7 +146,8 @@ def _from_columns(message: Any, known: Container[str]) -> Batch | None:
         ):
             return None
     triggers = set(columns.trigger[:])
-    return Batch(users, {}, set(by_report), set(by_location), triggers, True, count == len(users))
+    single = count == len(users)
+    return Batch(users, {}, set(by_report), set(by_location), triggers, True, single, owners)
 
 
 def _within(low: float, high: float) -> Callable[[Any], bool]:
@@ -228,22 +255,34 @@ _ONE, _MANY, _NEEDED = _Field.LABEL_OPTIONAL, _Field.LABEL_REPEATED, _Field.LABE
 
 @cache
 def _schemas(descriptor: Any) -> tuple[Any, Any, Any]:
-    assert descriptor.fields_by_name["reports"].message_type is v1.Report.DESCRIPTOR
+    reports = [descriptor.fields_by_name["reports"]]
+    assert reports[0].message_type is v1.Report.DESCRIPTOR
     each_report = {"reports": _MANY, "locations": _NEEDED}
     all_locations = {"reports": _ONE, "locations": _MANY}
     return (
-        _schema(descriptor, lambda field: _ONE if field.message_type else _MANY, CELL_BITS),
-        _schema(descriptor, lambda field: each_report.get(field.name), {"locations"}),
-        _schema(descriptor, lambda field: all_locations.get(field.name), {"locations"}),
+        _schema(reports, lambda field: _ONE if field.message_type else _MANY, CELL_BITS),
+        _schema(reports, lambda field: each_report.get(field.name), {"locations"}),
+        _schema(reports, lambda field: all_locations.get(field.name), {"locations"}),
+    )
+
+
+@cache
+def _merging_schema(descriptor: Any) -> Any:
+    """A list of numbers is written packed, so it must stay a list."""
+    delimited = (_Field.TYPE_MESSAGE, _Field.TYPE_STRING, _Field.TYPE_BYTES)
+    return _schema(
+        descriptor.fields,
+        lambda field: _MANY if field.is_repeated and field.type not in delimited else _ONE,
+        (),
     )
 
 
 def _schema(outer: Any, label_of: Callable[[Any], Any], as_bytes: Container[str]) -> Any:
-    """A class that reads `outer.reports` with other labels. Fields with none are left out."""
+    """A class that reads the fields `outer` with other labels. Fields with none are left out."""
     file = descriptor_pb2.FileDescriptorProto(name="view.proto", syntax="proto2")
 
-    def add(name: str, fields: Any) -> None:
-        message = file.message_type.add(name=name)
+    def add(fields: Any) -> str:
+        message = file.message_type.add(name=f"View{len(file.message_type)}")
         for field in fields:
             if label := label_of(field):
                 made = message.field.add(name=field.name, number=field.number, label=label)
@@ -251,10 +290,10 @@ def _schema(outer: Any, label_of: Callable[[Any], Any], as_bytes: Container[str]
                 if field.name in as_bytes:
                     made.type = _Field.TYPE_BYTES
                 elif field.message_type:
-                    made.type_name = f".{field.message_type.name}"
-                    add(field.message_type.name, field.message_type.fields)
+                    made.type_name = f".{add(field.message_type.fields)}"
+        return message.name
 
-    add("View", [outer.fields_by_name["reports"]])
+    name = add(outer)
     pool = descriptor_pool.DescriptorPool()
     pool.Add(file)
-    return GetMessageClass(pool.FindMessageTypeByName("View"))
+    return GetMessageClass(pool.FindMessageTypeByName(name))

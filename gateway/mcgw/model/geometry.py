@@ -158,7 +158,9 @@ class Grid:
         self._columns: dict[int, int] = {}
 
     def index(self, latitude: float, longitude: float) -> tuple[int, int]:
-        row = min(int((latitude + 90) / self._height), self._rows - 1)
+        row = int((latitude + 90) / self._height)
+        if row >= self._rows:  # the north pole
+            row = self._rows - 1
         columns = self._columns.get(row) or self._count_columns(row)
         return row, int((longitude + 180) / 360 * columns) % columns
 
