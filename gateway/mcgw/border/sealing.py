@@ -7,6 +7,7 @@ import base64
 import binascii
 import os
 from collections.abc import Sequence
+from functools import lru_cache
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
@@ -15,6 +16,7 @@ from mcgw.model.errors import FieldError
 
 _PREFIX = "p-"
 _NONCE_BYTES = 12
+_shared_cipher = lru_cache(maxsize=4)(AESSIV)
 
 
 class Pseudonyms:
@@ -56,7 +58,7 @@ class TokenSeal:
     """Hides an LMS's resume token, and binds it to one partner, requester and subscription."""
 
     def __init__(self, key: bytes, partner: str, requester: str, subscription_id: str) -> None:
-        self._cipher = AESSIV(key)
+        self._cipher = _shared_cipher(key)
         self._owner = f"1 {partner} {requester} {subscription_id}".encode()
 
     def seal(self, token: bytes) -> bytes:

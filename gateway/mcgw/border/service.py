@@ -55,6 +55,7 @@ class Border(Carrier):
             async with aclosing(responses):
                 async for response in responses:
                     yield response
+                    del response
         finally:
             for passage in passages:
                 passage.close()

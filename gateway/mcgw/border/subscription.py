@@ -80,3 +80,4 @@ async def sealed(
             if token := response.resume_token:
                 response.resume_token = seal.seal(token)
             yield response
+            del response

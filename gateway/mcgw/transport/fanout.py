@@ -1,4 +1,8 @@
-"""Several upstream streams as one, with no queue: each waits until its message is taken."""
+"""Several upstream streams as one, with no queue: each waits until its message is taken.
+
+Every generator on a subscription's way lets go of a message once it has passed it on. Else each
+idle stream would hold its last one, and thousands of streams a fifth more memory.
+"""
 
 import asyncio
 import secrets
@@ -88,6 +92,7 @@ class Merge(Generic[T]):
                 taken = self._loop.create_future()
                 self._ready.append((name, message, taken))
                 self.wake()
+                del message
                 await taken
 
     def _ended(self, name: str, reader: asyncio.Task[None]) -> None:
@@ -198,6 +203,7 @@ class Subscription:
             while True:
                 message.resume_token = pack_tokens(self.tokens)
                 yield message
+                entry = None
                 beat_due = time.monotonic() + self._heartbeat
                 while (message := self.own_message()) is None:
                     if self.merge.finished:

@@ -101,6 +101,7 @@ async def follow(
                         delay = _FIRST_DELAY  # it has held for more than its first message
                     attached, interrupted = True, False
                     yield response
+                    del response
                     if living == {}:
                         return
         except CallError as error:

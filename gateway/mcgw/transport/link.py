@@ -210,6 +210,7 @@ class Link:
                         attempt.watch(max(promised * SILENT_BEATS, 0.5) if promised > 0 else None)
                     answered = True
                     yield response
+                    del response
                 return
             except CallError as error:
                 if error.code != "UNAVAILABLE" or error.reason == "MOVED":

@@ -266,6 +266,7 @@ class Listener:
                     else:
                         opened = True
                         await call._open_with(context.write, response.SerializeToString())
+                    del response
             return None
 
         async def handle(data: Any, context: Any) -> bytes | None:
