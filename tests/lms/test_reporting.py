@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import threading
 import time
 
 import pytest
@@ -278,3 +279,26 @@ async def test_the_directory_lists_users_in_pages_and_changes_all_or_none(system
     rest = await listing(v1.ListUsersRequest(page_size=3, page_token=first.next_page_token))
     assert [each.user for each in (*first.users, *rest.users)] == [ANN, BOB, CAT, DISPATCH]
     assert first.users[1].groups == [CREW] and not rest.next_page_token
+
+
+async def test_large_batches_do_not_queue_up_ahead_of_another_streams_emergency(on_sqlite):
+    server = await on_sqlite.start()
+    stream = await server.subscribe(ANN, BOB)
+    fleet, lone = await server.attach(), await server.attach()
+    journal, disk = on_sqlite.lms.core.journal, threading.Event()
+    held = journal.writer(lambda _: disk.wait(PATIENCE))
+    for sequence in (1, 2, 3):
+        reports = [report(ANN, sequence)] * 1500
+        await fleet.write(batch=v1.ReportBatch(sequence=sequence, reports=reports))
+    await asyncio.sleep(0.3)  # time enough to read all three, if the LMS would
+    sending = asyncio.create_task(lone.send(report(BOB, 9, emergency=True)))
+    while not any(
+        write and write.batch and write.batch[0].endswith(lone.sender)
+        for write, _ in journal._waiting
+    ):
+        await asyncio.sleep(0.01)
+    ahead = [write.batch[1] for write, _ in journal._waiting if write and write.batch]
+    disk.set()
+    await asyncio.gather(held, sending)
+    assert set(ahead) == {1}
+    assert len((await stream.until(lambda: len(stream.reports) > 4500)).reports) == 4501

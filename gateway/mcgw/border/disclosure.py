@@ -68,7 +68,7 @@ class Discloser:
             for entry, report in zip(entries, reports, strict=True):
                 self._map_sets(entry.verdict.internal, report)
         for entry, report in zip(entries, reports, strict=True):
-            if report.ue_label != entry.plain_label:
+            if report.ue_label != entry.label:
                 self._map_label(entry, report)
             report.user = entry.name
             entry.crossed += 1
@@ -183,15 +183,17 @@ class Discloser:
 
     def _map_label(self, entry: Entry, report: v1.Report) -> None:
         judge, label = self._roster.judge, report.ue_label
-        if label != entry.hidden_label[0]:
+        if not label:
+            return
+        if isinstance(entry.label, str) or label != entry.label[0]:
             partner, shown = judge.partner, label
             if judge.inbound:
                 shown = partner.ids.label_out(entry.verdict.internal, label, partner.secret_domains)
             if shown == label:
-                entry.plain_label = sys.intern(label)
+                entry.label = sys.intern(label)
                 return
-            entry.hidden_label = (label, shown)
-        report.ue_label = entry.hidden_label[1]
+            entry.label = (label, shown)
+        report.ue_label = entry.label[1]
 
     def _map_sets(self, user: str, report: v1.Report) -> None:
         for kind, names in ((ALIAS, report.functional_aliases), (GROUP, report.groups)):

@@ -61,7 +61,9 @@ class Judge:
         kind, name = target
         if not self.inbound:
             return self._theirs(kind, name)
-        return self._decide(kind, self.partner.ids.to_internal(name) or "", name)
+        internal = self.partner.ids.to_internal(name) or ""
+        # The table's own copy of the name, where it has one, takes no more memory.
+        return self._decide(kind, internal, self.partner.ids.outward.get(internal, name))
 
     def yielded(self, target: Target) -> Verdict:
         """For an ID as its owner knows it."""

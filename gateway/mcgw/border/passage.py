@@ -25,6 +25,9 @@ _KNOWN_RESULTS = set(v1.Result.values()) - {v1.RESULT_UNSPECIFIED}
 
 
 class Passage:
+    #: Why reports were lost on the way, if any were.
+    _losses: frozenset[int] = frozenset()
+
     def __init__(
         self,
         station: Station,
@@ -50,8 +53,6 @@ class Passage:
         #: Outcomes that no answer carries, to go with the next message.
         self.news: list[v1.Outcome] = []
         self._partner = partner
-        #: Why reports were lost on the way, if any were.
-        self._losses: frozenset[int] = frozenset()
         self._action = flows.action_of(flow, request)
         self.roster = Roster(self._judge(), targets, self.ledger.decided)
         self.pacer = Pacer(Pins() if operator else station.pins)

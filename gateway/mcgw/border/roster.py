@@ -21,10 +21,9 @@ class Entry:
 
     __slots__ = (
         "crossed",
-        "hidden_label",
+        "label",
         "name",
         "named",
-        "plain_label",
         "recorded",
         "result",
         "steady",
@@ -58,8 +57,8 @@ class Entry:
         self.name = verdict.external
         #: What the first grant takes out, if it covers every live report.
         self.steady = grants[0].cut if grants and grants[0].steady else None
-        #: The last UE label that crossed as it is, and the last that did not, with what did.
-        self.plain_label, self.hidden_label = "", ("", "")
+        #: The last UE label, or if it did not cross as it is, that and what crossed instead.
+        self.label: str | tuple[str, str] = ""
 
 
 class Roster:

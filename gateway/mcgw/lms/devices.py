@@ -21,6 +21,9 @@ from mcgw.transport.peers import Peer
 
 #: A stream is read no further while this many of its messages wait for the disk.
 _MOST_PENDING = 16
+#: Or this many of its reports. Streams take turns by the message, so without this, one with large
+#: batches would starve one that sends emergencies singly.
+_MOST_PENDING_REPORTS = 1500
 _REJECTIONS_A_MESSAGE = 1000
 
 
@@ -83,7 +86,7 @@ class _Stream:
         self._pending: deque[asyncio.Future[bool]] = deque()
         self._rejections: deque[v1.Rejection] = deque()
         self._room = asyncio.Event()
-        self._acknowledged = 0
+        self._acknowledged = self._pending_reports = 0
         self._failed = False
 
     async def read(self, requests: AsyncIterator[v1.AttachRequest]) -> None:
@@ -103,7 +106,8 @@ class _Stream:
             intake = Intake(self._core, self._peer, self._outlet.session)
             intake.take(request, sender)
             self._pending.append(stored := self._core.journal.submit(intake.write))
-            stored.add_done_callback(partial(self._stored, intake))
+            self._pending_reports += (reports := len(request.batch.reports))
+            stored.add_done_callback(partial(self._stored, intake, reports))
             await self._until_fewer(_MOST_PENDING)
 
     async def next_response(
@@ -135,13 +139,18 @@ class _Stream:
                 timer.cancel()
 
     async def _until_fewer(self, pending: int) -> None:
-        while len(self._pending) >= pending or len(self._rejections) > _REJECTIONS_A_MESSAGE:
+        while (
+            len(self._pending) >= pending
+            or self._pending_reports >= _MOST_PENDING_REPORTS
+            or len(self._rejections) > _REJECTIONS_A_MESSAGE
+        ):
             self._room.clear()
             await self._room.wait()
 
-    def _stored(self, intake: Intake, stored: "asyncio.Future[bool]") -> None:
+    def _stored(self, intake: Intake, reports: int, stored: "asyncio.Future[bool]") -> None:
         outlet = self._outlet
         self._pending.popleft()
+        self._pending_reports -= reports
         if stored.result() and not self._failed:
             self._rejections.extend(intake.rejections)
             if intake.write.batch:

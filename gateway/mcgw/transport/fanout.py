@@ -10,6 +10,7 @@ import struct
 import time
 from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
 from contextlib import aclosing
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from mcgw import v1
@@ -43,7 +44,7 @@ class Merge(Generic[T]):
 
     def add(self, name: str, source: AsyncGenerator[T, None]) -> None:
         reader = self._readers[name] = self._loop.create_task(self._read(name, source))
-        reader.add_done_callback(lambda _: self._ended(name, reader))
+        reader.add_done_callback(partial(self._ended, name))
 
     def drop(self, name: str) -> None:
         if reader := self._readers.get(name):
@@ -160,7 +161,7 @@ class Subscription:
     def __init__(self, request: v1.SubscribeRequest, heartbeat: float = HEARTBEAT) -> None:
         request.subscription_id = request.subscription_id or secrets.token_urlsafe(12)
         self.request = request
-        self.merge = Merge[v1.SubscribeResponse]()
+        self.merge: Merge[v1.SubscribeResponse] = Merge()
         self.tokens = unpack_tokens(request.resume_token)
         self._heartbeat = heartbeat
         self._sources: dict[str, AsyncGenerator[v1.SubscribeResponse, None]] = {}
@@ -200,6 +201,7 @@ class Subscription:
             for name, source in self._sources.items():
                 self.merge.add(name, source)
             message: Any = await self._first_message()
+            del self._sources, self._unanswered, self._settled
             while True:
                 message.resume_token = pack_tokens(self.tokens)
                 yield message

@@ -83,14 +83,18 @@ async def follow(
     living: dict[Target, None] | None = None
     token, delay = request.resume_token, _FIRST_DELAY
     attached = interrupted = False
+    data = request.SerializeToString()  # a quarter of the message's size, for as long as it runs
+    del request
 
     def left() -> list[Target]:
-        return listed(request.targets) if living is None else list(living)
+        return (
+            listed(v1.SubscribeRequest.FromString(data).targets) if living is None else list(living)
+        )
 
     while True:
         planned = False
         try:
-            async with aclosing(link.call(SUBSCRIBE, request, None, request_id)) as responses:
+            async with aclosing(link.call(SUBSCRIBE, data, None, request_id)) as responses:
                 async for response in responses:
                     token = response.resume_token or token
                     if response.outcomes:
@@ -119,8 +123,13 @@ async def follow(
                 yield answer(SUBSCRIBE, left(), v1.RESULT_INTERRUPTED)
             await asyncio.sleep(delay * random.uniform(0.5, 1))
         delay = min(delay * 2, _LONGEST_DELAY)
-        request, living = with_targets(request, left()), None
-        request.resume_token = token
+        data, living = _resumed(data, left(), token), None
+
+
+def _resumed(data: bytes, targets: list[Target], token: bytes) -> bytes:
+    request: v1.SubscribeRequest = with_targets(v1.SubscribeRequest.FromString(data), targets)
+    request.resume_token = token
+    return request.SerializeToString()
 
 
 def _ended_in(response: v1.SubscribeResponse) -> list[Target]:

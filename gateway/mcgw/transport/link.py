@@ -182,10 +182,13 @@ class Link:
     async def call(
         self, flow: Flow, request: Any, timeout: float | None = None, request_id: str = ""
     ) -> AsyncGenerator[Any, None]:
-        """The responses to one call, from the first address that answers. Raises CallError."""
+        """The responses to one call, from the first address that answers. Raises CallError.
+
+        The request may be serialised already.
+        """
         if self._closed:
             raise _closed()
-        data = request.SerializeToString()
+        data = request if isinstance(request, bytes) else request.SerializeToString()
         metadata = ((REQUEST_ID, request_id),) if request_id else None
         deadline = None if timeout is None else time.monotonic() + timeout
         failure = CallError("UNAVAILABLE", "UNAVAILABLE", f"cannot connect to {self.name}")
