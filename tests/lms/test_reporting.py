@@ -23,6 +23,7 @@ from tests.lms.system import (
     periodic,
     report,
 )
+from tests.support.processes import eventually
 
 VIDEO = "sip:ann-video@fire.example"
 XML = b"""<location-info xmlns="urn:3gpp:ns:mcpttLocationInfo:1.0">
@@ -283,22 +284,26 @@ async def test_the_directory_lists_users_in_pages_and_changes_all_or_none(system
 
 async def test_large_batches_do_not_queue_up_ahead_of_another_streams_emergency(on_sqlite):
     server = await on_sqlite.start()
-    stream = await server.subscribe(ANN, BOB)
     fleet, lone = await server.attach(), await server.attach()
-    journal, disk = on_sqlite.lms.core.journal, threading.Event()
-    held = journal.writer(lambda _: disk.wait(PATIENCE))
-    for sequence in (1, 2, 3):
-        reports = [report(ANN, sequence)] * 1500
-        await fleet.write(batch=v1.ReportBatch(sequence=sequence, reports=reports))
+    journal, disk, order = on_sqlite.lms.core.journal, threading.Event(), []
+    submit = journal.submit
+
+    def noted(write):
+        order.extend(write.batch[1:2] if write and write.batch else ())
+        return submit(write)
+
+    async def send_fleet():
+        for sequence in (1, 2, 3):
+            await fleet.write(batch={"sequence": sequence, "reports": [report(ANN)] * 1500})
+
+    journal.submit = noted
+    held = journal.writer(lambda _: disk.wait(30))
+    sending = asyncio.create_task(send_fleet())
+    await eventually(lambda: order)
     await asyncio.sleep(0.3)  # time enough to read all three, if the LMS would
-    sending = asyncio.create_task(lone.send(report(BOB, 9, emergency=True)))
-    while not any(
-        write and write.batch and write.batch[0].endswith(lone.sender)
-        for write, _ in journal._waiting
-    ):
-        await asyncio.sleep(0.01)
-    ahead = [write.batch[1] for write, _ in journal._waiting if write and write.batch]
+    await lone.write(batch={"sequence": 9, "reports": [report(BOB, emergency=True)]})
+    await eventually(lambda: 9 in order)
     disk.set()
     await asyncio.gather(held, sending)
-    assert set(ahead) == {1}
-    assert len((await stream.until(lambda: len(stream.reports) > 4500)).reports) == 4501
+    await fleet.until(lambda: fleet.messages[-1].acknowledged_sequence == 3)
+    assert order == [1, 9, 2, 3]

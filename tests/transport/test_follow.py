@@ -29,7 +29,7 @@ class Scripted:
         self._calls, self.requests = iter(calls), []
 
     async def call(self, flow, request, timeout, request_id):
-        self.requests.append(request)
+        self.requests.append(flow.request.FromString(request))
         for step in next(self._calls):
             if isinstance(step, Exception):
                 raise step
