@@ -10,9 +10,9 @@ from mcgw import v1
 from mcgw.border.gateway import Gateway
 from mcgw.model import flows
 from mcgw.model.errors import BadFileError
-from mcgw.model.flows import GROUP
+from mcgw.model.flows import ALIAS, GROUP
 from mcgw.model.times import iso
-from tests.border.owner import report
+from tests.border.owner import HERE, report
 from tests.border.rig import (
     CAR,
     ENGINE_1,
@@ -28,6 +28,20 @@ from tests.border.rig import (
 )
 from tests.support.pki import Pki
 from tests.support.processes import eventually
+
+CREW, COMMANDER = "sip:crew@fire.example", "sip:commander@fire.example"
+SETS = {"sip:g1@fire.internal": CREW, "sip:a1@fire.internal": COMMANDER}
+PSEUDONYMS = {"fire.internal": "fire.example"}
+
+
+async def remap(rig, pairs):
+    """Whoever has no pair gets a pseudonym."""
+    rig.partners["police"]["mapping"] = {"pairs": SETS | pairs, "pseudonyms": PSEUDONYMS}
+    await rig.reload()
+
+
+def told(message):
+    return [(each.target, each.result, each.via) for each in message.outcomes]
 
 
 async def users_in_next(stream):
@@ -72,6 +86,80 @@ async def test_a_name_that_now_means_another_user_ends(rig):
     rig.partners["police"]["mapping"] = {"pairs": {U2: ENGINE_1, U1: ENGINE_2}}
     await rig.reload()
     assert results(await stream.read()) == {ENGINE_1: "denied"}
+
+
+async def test_a_named_user_who_is_renamed_goes_on_as_a_member_of_the_group(rig):
+    rig.lms.sets[GROUP, "sip:g1@fire.internal"] = [U1]
+    await remap(rig, {U1: ENGINE_1})
+    stream = await rig.police.watch(ENGINE_1, groups=[CREW])
+    await remap(rig, {U1: ENGINE_2})
+    assert told(await stream.read()) == [
+        (ENGINE_1, v1.RESULT_DENIED, ""),
+        (ENGINE_1, v1.RESULT_DENIED, CREW),
+        (ENGINE_2, v1.RESULT_OK, CREW),
+    ]
+    rig.lms.publish(report(U1, emergency=True))
+    assert await users_in_next(stream) == [ENGINE_2]
+
+
+async def test_an_alias_in_the_clear_never_shows_its_holders_former_pseudonym(rig):
+    rig.lms.sets[ALIAS, "sip:a1@fire.internal"] = [U1]
+    await remap(rig, {})
+    stream = await rig.police.watch(aliases=[COMMANDER])
+    assert results(stream.first) == {COMMANDER: "ok"}
+    await remap(rig, {U1: ENGINE_1})
+    assert told(await stream.read()) == [(ENGINE_1, v1.RESULT_OK, COMMANDER)]
+
+
+async def test_the_holder_of_an_alias_who_becomes_pseudonymous_does_not_just_fall_silent(rig):
+    rig.lms.sets[ALIAS, "sip:a1@fire.internal"] = [U1]
+    await remap(rig, {U1: ENGINE_1, U2: ENGINE_2})
+    stream = await rig.police.watch(ENGINE_2, aliases=[COMMANDER])
+    await remap(rig, {U2: ENGINE_2})
+    rig.lms.publish(report(U1), report(U2))
+    assert told(await stream.read()) == [(ENGINE_1, v1.RESULT_DENIED, COMMANDER)]
+
+
+async def test_a_new_key_renames_a_groups_members_without_pairing_old_and_new(rig):
+    members = [f"sip:m{number}@fire.internal" for number in range(12)]
+    rig.lms.sets[GROUP, "sip:g1@fire.internal"] = members
+    await remap(rig, {})
+    stream = await rig.police.watch(groups=[CREW])
+    old = list(results(stream.first))[:-1]
+    rig.keys.rotated(keep=0).save(rig.folder / "keys.json")
+    await rig.reload()
+    new = list(map(rig.gateway.station.state.partners["police"].ids.to_external, members))
+    assert told(await stream.read()) == [
+        *((name, v1.RESULT_DENIED, CREW) for name in old),
+        *((name, v1.RESULT_OK, CREW) for name in sorted(new)),
+    ]
+    rig.lms.publish(report(members[0]))
+    assert await users_in_next(stream) == new[:1]
+
+
+async def test_a_new_area_file_alone_applies_to_an_open_stream(rig):
+    await rig.reload(rule(terms={"area": rig.area()}))
+    stream = await rig.police.watch(ENGINE_1)
+    assert stream.first.reports
+    rig.area(centre=(HERE[0] + 1, HERE[1]))
+    await rig.reload()
+    rig.lms.publish(report(U1))
+    message = await stream.read()
+    assert (results(message), message.reports) == ({ENGINE_1: "withheld"}, [])
+
+
+async def test_a_label_is_hidden_on_an_open_stream_once_the_mapping_makes_it_telling(rig):
+    pairs = {U1: ENGINE_1, U2: "sip:u1002@fire.internal"}
+    rig.partners["police"]["mapping"] = {"pairs": pairs}
+    await rig.reload()
+    stream, labels = await rig.police.watch(ENGINE_1), []
+    for _ in range(2):
+        rig.lms.publish(report(U1, ue_label="cab.fire.internal"))
+        labels.append((await stream.read()).reports[0].ue_label)
+        pairs[U2] = ENGINE_2
+        await rig.reload()
+    assert labels[0] == "cab.fire.internal"
+    assert labels[1].startswith("p-")
 
 
 async def test_a_window_that_closes_ends_its_streams(rig):

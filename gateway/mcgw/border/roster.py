@@ -104,7 +104,7 @@ class Roster:
             entry = self.users[user] = Entry(verdict, named=False)
         if via not in entry.vias:
             entry.vias += (via,)
-        return entry if entry.verdict.grants and self._keeps_pseudonym(user, via) else None
+        return entry if entry.verdict.grants and _keeps_pseudonym(self.judge, user, via) else None
 
     def shown_beside(self, user: str, via: Target) -> str | None:
         """An alias or group as the caller may see it on this user's reports."""
@@ -114,47 +114,63 @@ class Roster:
             entry = Entry(verdict, named=False)
             if len(self.sets) < _MOST_USERS:
                 self.sets[via] = entry
-        return entry.name if entry.verdict.grants and self._keeps_pseudonym(user, via) else None
-
-    def _keeps_pseudonym(self, user: str, via: Target) -> bool:
-        """An alias in the clear would name whoever is behind a pseudonym."""
-        hidden = self.judge.partner.ids.is_pseudonymous
-        return not (self.judge.inbound and via[0] == ALIAS and hidden(user) and not hidden(via[1]))
+        return (
+            entry.name if entry.verdict.grants and _keeps_pseudonym(self.judge, user, via) else None
+        )
 
     def judge_again(self, judge: Judge) -> list[v1.Outcome]:
         """Decide everything anew. Returns what the caller must be told."""
-        moved = judge.onward_requester != self.judge.onward_requester
-        alike, self.judge = judge.decides_as(self.judge), judge
-        changed, news = [], []
+        earlier, self.judge = self.judge, judge
+        moved, alike = judge.onward_requester != earlier.onward_requester, judge.decides_as(earlier)
+        has_sets = any(entry.named for entry in self.sets.values())
+        changed, gone, come = [], [], []
         for entry in (*self.sets.values(), *self.users.values()):
-            old, name = entry.verdict, entry.name
+            old = entry.verdict
             if alike and old.grants and judge.maps_alike(old):
                 entry.take(old)
                 continue
             key = (old.kind, old.internal)
-            verdict = judge.named((key[0], name)) if entry.named else judge.yielded(key)
-            if moved or verdict.internal != old.internal:
+            verdict = judge.named((old.kind, old.external)) if entry.named else judge.yielded(key)
+            renamed = verdict.internal != old.internal
+            if moved or renamed:
                 verdict = old._replace(rule="(mapping changed)", grants=())
-            if (verdict.rule, verdict.external, verdict.shadow) != (
-                old.rule,
-                old.external,
-                old.shadow,
-            ):
+            if _audited(verdict) != _audited(old):
                 changed.append((verdict, ""))
-            entry.take(verdict)
             if entry.named and not verdict.grants:
                 self.end(key)
                 entry.result = v1.RESULT_DENIED
-                news.append(outcome((key[0], name), v1.RESULT_DENIED))
-            was, now = name if old.grants else "", entry.name if verdict.grants else ""
-            for via in entry.vias if was != now else ():
-                if via in self.living and self._keeps_pseudonym(key[1], via):
+                gone.append(outcome((old.kind, old.external), v1.RESULT_DENIED))
+                # Only the name has ended: an alias or group may still yield the user.
+                if renamed and has_sets and not moved:
+                    verdict = judge.yielded(key)
+                    changed.append((verdict, ""))
+            entry.take(verdict)
+            for via in filter(self.living.__contains__, entry.vias):
+                was, now = _name_in(earlier, old, via), _name_in(judge, verdict, via)
+                if was != now:
                     shown = (via[0], self.living[via].name)
                     if was:
-                        news.append(outcome((USER, was), v1.RESULT_DENIED, shown))
+                        gone.append(outcome((USER, was), v1.RESULT_DENIED, shown))
                     if now:
                         result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
-                        news.append(outcome((USER, now), result, shown))
+                        come.append(outcome((USER, now), result, shown))
         if changed:
             self._record(changed)
-        return news
+        # In the members' order, new pseudonyms could be paired with the old ones.
+        return gone + sorted(come, key=lambda each: each.target)
+
+
+def _keeps_pseudonym(judge: Judge, user: str, via: Target) -> bool:
+    """An alias in the clear would name whoever is behind a pseudonym."""
+    hidden = judge.partner.ids.is_pseudonymous
+    return not (judge.inbound and via[0] == ALIAS and hidden(user) and not hidden(via[1]))
+
+
+def _name_in(judge: Judge, member: Verdict, via: Target) -> str:
+    """What the caller sees of a member of an alias or group. Empty for nothing."""
+    shown = member.grants and _keeps_pseudonym(judge, member.internal, via)
+    return member.external if shown else ""
+
+
+def _audited(verdict: Verdict) -> tuple[object, ...]:
+    return verdict.rule, verdict.external, verdict.shadow
