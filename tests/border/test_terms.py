@@ -1,6 +1,7 @@
 """A rule's terms hold on every flow alike."""
 
 import time
+from math import inf
 
 import pytest
 
@@ -9,7 +10,7 @@ from mcgw.model import flows
 from mcgw.model.geometry import distance_metres
 from mcgw.model.times import iso, seconds, timestamp
 from tests.border.owner import HERE, report
-from tests.border.rig import ENGINE_1, EVERY_SECOND, U1, results, rule
+from tests.border.rig import ENGINE_1, ENGINE_2, EVERY_SECOND, U1, U2, results, rule
 
 AWAY = (46.5, 15.5)
 WITH_REPORTS = (flows.REQUEST_LOCATION, flows.SUBSCRIBE, flows.REQUEST_HISTORY)
@@ -139,6 +140,45 @@ async def test_a_report_held_back_by_the_interval_still_arrives_if_it_is_the_las
     while (crossed := (await stream.read()).reports[-1]).locations[0].point.latitude != AWAY[0]:
         pass  # on a slow machine the interval may have passed already
     assert times_of([crossed]) == [1000.1]
+
+
+async def held_back(rig, stream):
+    """The times of the reports that the one open stream would send when its intervals end."""
+    rig.lms.publish(gaps=[v1.Gap(user=U1, reason=v1.GAP_REASON_SLOW_READER)])
+    while not (await stream.read()).gaps:
+        pass
+    (passage,) = rig.gateway.station.passages
+    return times_of(passage.pacer.release(inf))
+
+
+async def test_a_report_held_back_under_one_rule_never_follows_a_newer_one_under_another(rig):
+    near = rule("near", terms={"area": rig.area(), "min_interval": "1h"})
+    await rig.reload(near, rule("far", terms={"min_interval": "1h"}))
+    rig.lms.reports[U1] = [report(U1, when=1000)]
+    stream = await rig.police.watch(ENGINE_1)
+    rig.lms.publish(report(U1, when=1001), report(U1, AWAY, when=1002))
+    assert times_of((await stream.read()).reports) == [1002]
+    assert await held_back(rig, stream) == []
+
+
+async def test_a_report_held_back_never_follows_a_newer_one_once_the_interval_is_lifted(rig):
+    await rig.reload(rule(terms={"min_interval": "1h"}))
+    rig.lms.reports[U1] = [report(U1, when=1000)]
+    stream = await rig.police.watch(ENGINE_1, ENGINE_2)
+    rig.lms.publish(report(U1, when=1001), report(U2, emergency=True))
+    assert [each.user for each in (await stream.read()).reports] == [ENGINE_2]
+    await rig.reload(rule())
+    rig.lms.publish(report(U1, when=1002))
+    assert times_of((await stream.read()).reports) == [1002]
+    assert await held_back(rig, stream) == []
+
+
+async def test_a_late_report_does_not_displace_the_newer_one_that_is_held_back(rig):
+    await rig.reload(rule(terms={"min_interval": "1h"}))
+    rig.lms.reports[U1] = [report(U1, when=1000)]
+    stream = await rig.police.watch(ENGINE_1)
+    rig.lms.publish(report(U1, when=1002), report(U1, when=1001))
+    assert await held_back(rig, stream) == [1002]
 
 
 async def test_no_choice_of_history_windows_gets_round_the_least_interval(rig):

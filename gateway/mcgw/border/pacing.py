@@ -5,7 +5,6 @@ radio. Until the interval has passed, every call gets that one or nothing. Histo
 fixed slots, of which only the oldest report crosses, whatever window is asked for.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 from mcgw import v1
@@ -42,9 +41,9 @@ class Pacer:
     def __init__(self, pins: Pins) -> None:
         self._pins = pins
         self._sent: dict[Key, int] = {}
-        self._held: dict[Key, tuple[float, bytes]] = {}
-        #: Each user's keys that are or were held.
-        self._keys: defaultdict[str, set[Key]] = defaultdict(set)
+        #: By user and UE label, whatever the rule: the newest report that has not crossed, with
+        #: when it is due and when it was measured.
+        self._held: dict[str, dict[str, tuple[float, int, bytes]]] = {}
         #: When a held report is next due, in Unix seconds.
         self.due = float("inf")
 
@@ -59,12 +58,17 @@ class Pacer:
             pin = _Pin(measured, report.SerializeToString(), now + 2 * interval)
             self._pins.sweep(now)
             self._pins.by_radio[key] = pin
-            self._held.pop(key, None)
-        elif measured > pin.measured:
+        _, _, user, label = key
+        held = self._held.get(user)
+        waiting = held.get(label) if held else None
+        if measured > pin.measured and not (waiting and waiting[1] > measured):
+            if held is None:
+                held = self._held[user] = {}
             # If it proves to be the radio's last, it must still arrive.
-            self._held[key] = (pin.lapses, report.SerializeToString())
-            self._keys[key[2]].add(key)
+            held[label] = (pin.lapses, measured, report.SerializeToString())
             self.due = min(self.due, pin.lapses)
+        elif held and waiting and waiting[1] <= pin.measured:
+            del held[label]
         if self._sent.get(key, pin.measured - 1) >= pin.measured:
             return False
         self._sent[key] = pin.measured
@@ -77,15 +81,19 @@ class Pacer:
 
     def forget(self, user: str) -> None:
         """Drop what is held of a user, so that nothing older follows what the caller was told."""
-        for key in self._keys.pop(user, ()):
-            self._held.pop(key, None)
+        self._held.pop(user, None)
 
     def release(self, now: float) -> list[v1.Report]:
         """The held reports that are due, to be judged again."""
-        ripe = [key for key, (due, _) in self._held.items() if due <= now]
-        reports = [v1.Report.FromString(self._held.pop(key)[1]) for key in ripe]
-        self.due = min((due for due, _ in self._held.values()), default=float("inf"))
-        return reports
+        ripe, soonest = [], float("inf")
+        for held in self._held.values():
+            for label, (due, _, _) in held.items():
+                if due <= now:
+                    ripe.append((held, label))
+                elif due < soonest:
+                    soonest = due
+        self.due = soonest
+        return [v1.Report.FromString(held.pop(label)[2]) for held, label in ripe]
 
 
 class Slots:

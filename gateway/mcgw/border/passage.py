@@ -87,6 +87,10 @@ class Passage:
         """Follow a reload, a suspension or a window. Cheap when there has been none."""
         if self._epoch != self.station.epoch or time.time() >= self._valid_until:
             self.news += self.roster.judge_again(self._judge())
+            if self.pacer.due != float("inf"):
+                for user, entry in self.roster.users.items():
+                    if entry.steady:  # newer reports now go past the pacer, and would overtake
+                        self.pacer.forget(user)
 
     def onward(self) -> Any:
         """The request for the other side: only what is allowed, under that side's IDs."""
