@@ -16,6 +16,7 @@ from tests.border import worlds
 from tests.border.owner import HERE, report
 from tests.border.rig import CAR, CROSSING, request_for, rule
 from tests.border.worlds import ALIAS_ID, GROUP_ID, MARK, USERS
+from tests.support.messages import parts_of
 
 UNKNOWN_FIELD = b"\xfa\x7f\x08internal"
 FIELDS = {
@@ -26,14 +27,6 @@ FIELDS = {
     "altitude": {"altitude_metres"},
     "neighbour_cells": {"neighbour_ecgis", "neighbour_ncgis"},
 }
-
-
-def parts_of(message):
-    yield message
-    for field, value in message.ListFields():
-        if field.message_type:
-            for each in value if field.is_repeated else [value]:
-                yield from parts_of(each)
 
 
 def plant_unknown_fields(message):

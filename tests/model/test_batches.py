@@ -9,6 +9,7 @@ from mcgw import v1
 from mcgw.model import batches
 from mcgw.model.errors import FieldError
 from mcgw.model.locations import check_report
+from tests.support.messages import parts_of
 
 ECGI, NCGI = "999070" + "01" * 14, "999070" + "10" * 18
 ID = "sip:a@fire.example"
@@ -59,6 +60,10 @@ def message_of(changes, kind=v1.SubscribeResponse):
     return kind(reports=[{"user": ID, "locations": [PLAIN]} | change for change in changes])
 
 
+def faults_of(message):
+    return batches.inspect_reports(message).faults
+
+
 def assert_agrees(message):
     expected, faults = type(message).FromString(message.SerializeToString()), {}
     for index, report in enumerate(expected.reports):
@@ -93,7 +98,7 @@ def test_one_odd_report_among_good_ones(place):
 @pytest.mark.parametrize("kind", [v1.SubscribeResponse, v1.RequestLocationResponse, v1.ReportBatch])
 def test_random_mixtures(kind):
     chance = random.Random(kind.__name__)
-    valid = [change for change in CHANGES if not batches.check_reports(message_of([change]))]
+    valid = [change for change in CHANGES if not faults_of(message_of([change]))]
     for _ in range(300):
         changes = [chance.choice(valid) if chance.random() < 0.3 else {} for _ in range(10)]
         for _ in range(chance.randrange(3)):
@@ -105,7 +110,7 @@ def test_random_mixtures(kind):
 def test_an_ordinary_batch_is_not_checked_report_by_report(monkeypatch):
     monkeypatch.delattr(batches.locations, "check_report")
     rich = {"ue_label": "cab", "groups": [ID], "locations": [PLAIN | {"ecgi": ECGI}]}
-    assert batches.check_reports(message_of([{}, rich] * 8)) == {}
+    assert faults_of(message_of([{}, rich] * 8)) == {}
 
 
 def test_cells_whose_lengths_make_up_for_each_other():
@@ -116,15 +121,7 @@ def test_cells_whose_lengths_make_up_for_each_other():
 def test_an_unknown_field_cannot_stand_in_for_a_missing_one():
     message = message_of([{}, {}, {"locations": [PLAIN | {"point": {"longitude": 1}}]}])
     message.reports[2].locations[0].point.MergeFromString(b"\x0a\x08" + bytes(8))
-    assert list(batches.check_reports(message)) == [2]
-
-
-def parts_of(message):
-    yield message
-    for field, value in message.ListFields():
-        if field.message_type:
-            for each in value if field.is_repeated else [value]:
-                yield from parts_of(each)
+    assert list(faults_of(message)) == [2]
 
 
 @pytest.mark.parametrize("size", [1, 4])
@@ -141,5 +138,5 @@ def test_unknown_fields_are_dropped_wherever_they_lie(size):
             message = v1.SubscribeResponse.FromString(clean.SerializeToString())
             list(parts_of(message))[place].MergeFromString(stray)
             assert message.ByteSize() > clean.ByteSize()
-            assert batches.check_reports(message) == {}
+            assert faults_of(message) == {}
             assert message.SerializeToString() == clean.SerializeToString()

@@ -65,13 +65,11 @@ ANY_BATCH = Batch(
 )
 
 
-def check_reports(message: Any) -> dict[int, FieldError]:
-    """As `check_report` on each of `message.reports`. Returns the faults, by index."""
-    return inspect_reports(message).faults
-
-
 def inspect_reports(message: Any, known: Mapping[str, object] | None = None) -> Batch:
-    """The keys of `known` are canonical IDs. Drops the unknown fields of the whole message."""
+    """As `check_report` on each of `message.reports`, and drops the whole message's unknown fields.
+
+    The keys of `known` are canonical IDs.
+    """
     reports, known = message.reports, known or {}
     if len(reports) <= _FEW:
         message.DiscardUnknownFields()
