@@ -26,6 +26,15 @@ def test_every_key_of_the_gateway_is_documented():
             assert re.search(rf"[`.\[]{key}[`.\]]|\b{key} =", text), key
 
 
+def test_the_architecture_names_every_package_and_only_files_that_exist():
+    text, package = (DOCS / "architecture.md").read_text(), DOCS.parent / "gateway/mcgw"
+    packages = {path.parent.name for path in package.glob("*/__init__.py")}
+    assert set(re.findall(r"^  (\w+)/ ", text, re.M)) == packages
+    paths = re.findall(r"`([\w.]+/[\w./-]*\w)`", text)
+    assert "border/crossing.py" in paths
+    assert [p for p in paths if not ((package / p).exists() or (DOCS.parent / p).exists())] == []
+
+
 async def test_the_policy_examples_pass_the_check_and_explain_as_shown(unstarted):
     rig, blocks = unstarted, re.findall(r"```toml\n(.*?)```", POLICY, re.S)
     examples = [tomllib.loads(block) for block in blocks]

@@ -6,8 +6,10 @@ from math import inf
 import pytest
 
 from mcgw import v1
+from mcgw.border import crossing
 from mcgw.model import flows
 from mcgw.model.geometry import distance_metres
+from mcgw.model.locations import ELEMENT_FIELDS
 from mcgw.model.times import iso, seconds, timestamp
 from tests.border.owner import HERE, report
 from tests.border.rig import ENGINE_1, ENGINE_2, EVERY_SECOND, U1, U2, results, rule
@@ -40,6 +42,12 @@ async def test_only_the_agreed_elements_cross(rig):
         wanted = {"measure_time", "point", "speed_metres_per_second"}
         assert fields_of(crossed.locations[0]) == wanted
         assert (crossed.ue_label, crossed.trigger) == ("", v1.TRIGGER_EVENT_UNDISCLOSED)
+
+
+def test_every_field_of_a_location_is_an_element_or_says_only_when():
+    """Else no term could withhold it."""
+    elements = {field for fields in ELEMENT_FIELDS.values() for field in fields}
+    assert crossing.LOCATION_FIELDS - elements == {"measure_time", "time_estimated"}
 
 
 async def test_a_coarse_position_is_a_fixed_cell_and_nothing_that_would_refine_it(rig):
