@@ -13,6 +13,9 @@ from mcgw.model.locations import report_time
 #: Partner, rule, user and UE label.
 Key = tuple[str, str, str, str]
 
+#: Mapping may make reports several times longer, and a caller takes at most 4 MiB.
+_BYTES_A_MESSAGE = 256 << 10
+
 
 @dataclass(frozen=True, slots=True)
 class _Pin:
@@ -84,12 +87,13 @@ class Pacer:
         self._held.pop(user, None)
 
     def release(self, now: float) -> list[v1.Report]:
-        """The held reports that are due, to be judged again."""
-        ripe, soonest = [], float("inf")
+        """A message's worth of the held reports that are due, to be judged again."""
+        ripe, soonest, room = [], float("inf"), _BYTES_A_MESSAGE
         for held in self._held.values():
-            for label, (due, _, _) in held.items():
-                if due <= now:
+            for label, (due, _, data) in held.items():
+                if due <= now and room > 0:
                     ripe.append((held, label))
+                    room -= len(data)
                 elif due < soonest:
                     soonest = due
         self.due = soonest

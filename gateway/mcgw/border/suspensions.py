@@ -1,5 +1,6 @@
 """An operator's suspensions, kept over restarts as empty files beside the audit log."""
 
+import os
 from pathlib import Path
 
 _PREFIX = "suspended-v1-"
@@ -15,3 +16,8 @@ def write_suspension(directory: Path, partner: str, suspended: bool) -> None:
         path.touch()
     else:
         path.unlink(missing_ok=True)
+    folder = os.open(directory, os.O_RDONLY)
+    try:
+        os.fsync(folder)  # else a power cut could lift the suspension
+    finally:
+        os.close(folder)

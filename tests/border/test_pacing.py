@@ -1,0 +1,16 @@
+from mcgw import v1
+from mcgw.border.pacing import Pacer, Pins
+from mcgw.model.flows import MAX_BATCH_BYTES
+
+
+def test_a_fleet_that_falls_silent_is_released_whole_in_messages_that_fit():
+    pacer, users = Pacer(Pins()), [f"sip:{'u' * 200}{n}@fire.internal" for n in range(6000)]
+    for second in (1, 2):
+        for user in users:
+            report = v1.Report(user=user, locations=[{"measure_time": {"seconds": second}}])
+            assert pacer.admit(("rail", "rule", user, ""), report, 60, second) == (second == 1)
+    messages = []
+    while pacer.due <= 200:
+        messages.append(v1.SubscribeResponse(reports=pacer.release(200)))
+    assert [report.user for message in messages for report in message.reports] == users
+    assert max(message.ByteSize() for message in messages) < MAX_BATCH_BYTES
