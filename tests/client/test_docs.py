@@ -6,6 +6,8 @@ import contextlib
 import inspect
 import re
 import shlex
+import subprocess
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -14,8 +16,9 @@ import mcgw.client
 from mcgw import v1
 from mcgw.cli.main import COMMANDS
 from mcgw.client.scenario import Emergency, Outage, Radios
-from tests.client.system import ENGINE_2, fire, system  # noqa: F401
+from tests.client.system import CHIEF, ENGINE_2, fire, system  # noqa: F401
 from tests.support import processes
+from tests.support.tools import need_tool
 
 # ruff: noqa: F811
 
@@ -42,6 +45,21 @@ def test_a_python_example_prints_what_its_comments_say(fire, capsys, number):
     assert promised
     for line in promised:
         assert re.search(f"^{re.escape(line).replace(re.escape('...'), '.*')}$", printed, re.M)
+
+
+@pytest.mark.tooling
+@pytest.mark.timeout(900)
+def test_the_python_examples_pass_a_strict_type_check(tmp_path):
+    program, *fragments = blocks(LIBRARY, "python")
+    source = f"{program}\nfrom mcgw import v1\n"
+    for number, fragment in enumerate(fragments):
+        source += f"async def example_{number}(client: Client) -> None:\n"
+        source += textwrap.indent(fragment, "    ")
+    (path := tmp_path / "examples.py").write_text(source)
+    command = [need_tool("mypy"), "--strict", "--follow-imports=silent", path]
+    command += ["--cache-dir", tmp_path / "cache"]
+    done = subprocess.run(command, cwd=DOCS.parent, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_every_command_shown_succeeds(fire):
@@ -84,3 +102,15 @@ def test_submit_xml_stores_the_report_of_a_body(fire, tmp_path):
     assert [report.user for report in asyncio.run(submit())] == [user]
     (stored,) = fire.run("locate", user, "--last-known", "--json").json["reports"]
     assert stored["locations"][0]["point"]["latitude"] == pytest.approx(-33.5, abs=1e-4)
+
+
+async def test_a_restriction_applies_to_everyone_only_when_that_is_said(fire):
+    async with mcgw.client.Client.from_file(fire.folder / "client.toml") as server:
+        client = server.acting_as(ENGINE_2)
+        assert (await client.restrict(everyone=True)).everyone
+        for unclear in ({"users": []}, {"aliases": iter(())}, {"users": CHIEF, "everyone": True}):
+            with pytest.raises(mcgw.client.FieldError, match="everyone=True"):
+                await client.restrict(**unclear, lift=True)
+        assert (await client.restrict(CHIEF)).everyone
+        lifted = await client.restrict(everyone=True, lift=True)
+    assert (lifted.everyone, lifted.users) == (False, [])

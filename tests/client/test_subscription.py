@@ -122,4 +122,7 @@ async def test_bad_arguments_are_refused_before_any_call(net):
         await client.cancel_subscription("ann")
     with pytest.raises(FieldError, match="interval"):
         client.subscribe(ANN, interval=float("nan"))
+    for timeout in (0, -1, float("nan"), float("inf")):
+        with pytest.raises(FieldError, match="timeout"):
+            connect(net, listener, timeout=timeout)
     assert feed.calls == []

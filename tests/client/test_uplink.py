@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from mcgw import v1
-from mcgw.client import BadFileError, CallError, FieldError, McgwError, Uplink
+from mcgw.client import BadFileError, CallError, FieldError, Uplink
 from tests.client.devices import (
     ANN,
     BOB,
@@ -117,8 +117,10 @@ async def test_a_radio_tells_the_engine_what_happens(net):
         with pytest.raises(FieldError, match="already has a radio"):
             uplink.radio(ANN)
         radio.close()
-        with pytest.raises(McgwError, match="closed"):
-            radio.start_call()
+        for action in (radio.start_call, radio.lose_fix):
+            with pytest.raises(CallError, match="closed") as raised:
+                action()
+            assert raised.value.reason == "CLOSED"
         await eventually(lambda: devices.sent("departures"))
     assert [each.trigger for each in devices.reports] == [
         v1.TRIGGER_EVENT_TRACKING_AREA_CHANGE,

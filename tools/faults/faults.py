@@ -157,7 +157,9 @@ class Faults:
                 answer = await self._canceller.cancel_subscription(cast.external(user))
                 result = answer.outcomes[0].result
             else:
-                result = (await self._restricter.acting_as(user).restrict()).outcome.result
+                result = (
+                    await self._restricter.acting_as(user).restrict(everyone=True)
+                ).outcome.result
         self.withdrawals[f"{how} {'confirmed' if result == v1.RESULT_OK else 'failed'}"] += 1
         if result == v1.RESULT_OK:
             for subscriber in affected:

@@ -32,7 +32,9 @@ def command(
     if everyone == bool(users or aliases):
         raise click.UsageError("say from whom: either USERS and --alias, or --everyone")
     try:
-        answer = finish(client, client.restrict(users, aliases=aliases, lift=lift))
+        answer = finish(
+            client, client.restrict(users, aliases=aliases, everyone=everyone, lift=lift)
+        )
     except FieldError as error:
         if error.field != "requester.user":
             raise

@@ -69,6 +69,8 @@ class Client:
         timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
         """`addresses` are replicas, as host:port. `timeout` bounds each call that ends itself."""
+        if not 0 < timeout < math.inf:
+            raise FieldError("timeout", "must be a number of seconds, more than 0")
         given = {"addresses": addresses, "cert": cert, "key": key, "ca": ca}
         try:
             settings = ClientSettings.model_validate(
@@ -245,15 +247,18 @@ class Client:
         return await self._ask(flows.CANCEL_HISTORY, request, v1.CancelHistoryResponse)
 
     async def restrict(
-        self, users: Ids = (), *, aliases: Ids = (), lift: bool = False
+        self, users: Ids = (), *, aliases: Ids = (), everyone: bool = False, lift: bool = False
     ) -> v1.RestrictDisseminationResponse:
-        """Withhold one's own location from these, or with none from everyone (10.9.2.19)."""
+        """Withhold one's own location from these or from `everyone`, or `lift` that (10.9.2.19)."""
         request = v1.RestrictDisseminationRequest(
             requester=self._named(),
             restrict=not lift,
             users=_listed(users),
             functional_aliases=_listed(aliases),
         )
+        # On the wire no names means everyone, so a list that happened to be empty would lift all.
+        if everyone == bool(request.users or request.functional_aliases):
+            raise FieldError("users", "give either users or aliases, or else everyone=True")
         return await self._ask(
             flows.RESTRICT_DISSEMINATION, request, v1.RestrictDisseminationResponse
         )

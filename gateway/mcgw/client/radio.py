@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from mcgw import v1
 from mcgw.client.criteria import EMERGENCY_EVENTS
 from mcgw.client.fleet import Fleet, Sensor, Unit
-from mcgw.model.errors import FieldError, McgwError
+from mcgw.model.errors import CallError, FieldError
 from mcgw.model.locations import check_location
 
 
@@ -65,6 +65,7 @@ class Radio:
 
     def lose_fix(self) -> None:
         """Until the next `move`, requests are answered with RESULT_NO_FIX and triggers wait."""
+        self._check_open()
         self._unit.engine.lose_fix()
 
     def set_network(
@@ -129,4 +130,4 @@ class Radio:
 
     def _check_open(self) -> None:
         if self._unit.removed:
-            raise McgwError("the radio was closed")
+            raise CallError("CANCELLED", "CLOSED", "the radio was closed")
