@@ -263,6 +263,11 @@ class LosesWhatWasMissed(Border):
         return len(self.users.journal)
 
 
+@caught_by("lease/replay-or-gap", "or a gap")
+class SaysNothingOfWhatWasMissed(LosesWhatWasMissed):
+    pass
+
+
 @caught_by("lease/replay-is-exact", "each report once")
 class RepeatsOnResuming(Border):
     def cursor_of(self, request):

@@ -3,11 +3,13 @@
 import json
 import re
 import subprocess
+from importlib.metadata import version
 from xml.etree import ElementTree
 
 import pytest
 import tomlkit
 
+from mcgw.conformance.suites import CASES
 from tests.conformance.reference import DOMAIN
 from tests.support.processes import MCGW, free_port, mcgw
 
@@ -36,7 +38,9 @@ def test_a_run_against_the_partner_and_the_partners_verdict(keys, tmp_path):
     assert statuses == ["known_failure", "passed", "skipped"]
     assert re.search(r"passed +request/one-user \(10\.9\.2\.3\)", done.stderr)
     assert ElementTree.parse(junit).getroot().get("tests") == "3"
-    assert "request/one-user" in page.read_text()
+    assert re.findall(r"^skipped +(.*)", done.stderr, re.M) == ["1 for want of trigger"]
+    for text in ("request/one-user", f"{len(CASES) - 3} not selected", f"mcgw {version('mcgw')}"):
+        assert text in page.read_text()
     assert (partner.returncode, verdict["counts"]["passed"]) == (0, 1)
 
 

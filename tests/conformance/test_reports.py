@@ -1,6 +1,7 @@
 """Verdicts, and the three reports."""
 
 import json
+from importlib.metadata import version
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -58,7 +59,8 @@ def test_json_is_as_in_version_1(mixed):
     made = reports.as_json(mixed)
     for part in (made, *made["cases"]):
         part["seconds"] = 0
-    assert made | {"start_time": sample["start_time"]} == sample
+    assert made["mcgw_version"] == version("mcgw")
+    assert made | {key: sample[key] for key in ("start_time", "mcgw_version")} == sample
 
 
 def test_junit_counts_errors_apart_from_failures(mixed):

@@ -1,10 +1,13 @@
 """The harness passes correct servers, and catches each faulty one with the case meant for it."""
 
 import asyncio
+from contextlib import aclosing
 
 import pytest
 
+from mcgw import v1
 from mcgw.conformance.suites import CASES
+from mcgw.model import flows
 from mcgw.transport import process
 from tests.conformance.faulty import FAULTS
 from tests.conformance.reference import Border, Lms, faults_in, try_server
@@ -100,3 +103,26 @@ async def test_a_failed_preparation_is_no_verdict_on_the_case(keys):
     run = (await try_server(keys, Border(), "cancel/twice", cast=cast, features=[])).run
     assert (run.counts["could_not_run"], run.counts["failed"], run.ok) == (1, 0, False)
     assert "RESULT_DENIED" in run.verdicts[0].got
+
+
+async def test_a_border_whose_lms_is_down_gets_no_verdict(keys):
+    class CutOff(Border):
+        async def serve(self, flow, request):
+            yield flows.answer(flow, flows.targets_of(request), v1.RESULT_UNAVAILABLE)
+
+    run = (await try_server(keys, CutOff(), "request/one-user", "cancel/twice")).run
+    assert (run.counts["could_not_run"], run.left_behind) == (2, [])
+    assert {each.wanted for each in run.verdicts} == {"an endpoint that can reach its LMS"}
+
+
+async def test_a_server_that_cannot_replay_passes_by_saying_so(keys):
+    class OwnsUp(FAULTS["SaysNothingOfWhatWasMissed"].server):
+        async def Subscribe(self, request):
+            gap = v1.Gap(user=request.targets.users[0], reason=v1.GAP_REASON_REPLAY_WINDOW)
+            async with aclosing(super().Subscribe(request)) as responses:
+                async for response in responses:
+                    if request.resume_token and response.subscription_id:
+                        response.gaps.append(gap)
+                    yield response
+
+    assert (await try_server(keys, OwnsUp(), "lease/replay-or-gap")).run.counts["passed"] == 1

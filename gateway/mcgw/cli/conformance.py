@@ -63,13 +63,15 @@ def command(
     outputs = [(junit, reports.as_junit), (html, reports.as_html)]
     _check_outputs([path for path, _ in outputs if path], config)
 
-    run = Run("", known, _progress(as_json))
+    run = Run("", known, _progress(as_json), not_selected=len(every) - len(cases))
     process.run(_run(settings, cases, run))
     for path, render in outputs:
         if path:
             path.write_text(render(run), encoding="utf-8")
     if as_json:
         print_json(reports.as_json(run))
+    for text in reports.skipped_lines(run):
+        click.echo(text, err=as_json)
     for text in run.left_behind:
         click.secho(f"left behind by {text}", fg="red", err=as_json)
     click.secho(reports.summary(run), bold=True, err=as_json)
@@ -91,7 +93,9 @@ def _load(path: Path, partner: bool) -> EndpointConfig | PartnerConfig:
 async def _run(settings: EndpointConfig | PartnerConfig, cases: Sequence[Case], run: Run) -> None:
     stop = process.stop_signal()
     if isinstance(settings, EndpointConfig):
-        run.subject = f"the {settings.endpoint} at {settings.address}"
+        run.subject = (
+            f"the {'LMS' if settings.endpoint == 'lms' else 'border'} at {settings.address}"
+        )
         await run_cases(Endpoint(settings), cases, run, stop)
         return
 
@@ -126,10 +130,12 @@ def _check_outputs(paths: Sequence[Path], config: Path) -> None:
 
 
 def _progress(to_stderr: bool) -> Callable[[Verdict], None]:
-    """One cause that stops every case is spelt out once."""
+    """One cause that stops every case is spelt out once. Skipped cases are summed up at the end."""
     causes: set[tuple[str, str]] = set()
 
     def show(verdict: Verdict) -> None:
+        if verdict.status == "skipped":
+            return
         text, cause = reports.as_lines(verdict), (verdict.wanted, verdict.got)
         if verdict.status == "could_not_run":
             text = f"{text.splitlines()[0]}: as above" if cause in causes else text

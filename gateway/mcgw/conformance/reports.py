@@ -1,6 +1,8 @@
 """A run as JSON, JUnit XML, one HTML page and lines for a terminal."""
 
+from collections import Counter
 from html import escape
+from importlib.metadata import version
 from typing import Any
 from xml.etree import ElementTree
 
@@ -53,11 +55,13 @@ def describe(case: Case) -> dict[str, Any]:
 def as_json(run: Run) -> dict[str, Any]:
     return {
         "version": JSON_VERSION,
+        "mcgw_version": version("mcgw"),
         "subject": run.subject,
         "start_time": iso(run.start_time),
         "seconds": round(run.seconds, 3),
         "ok": run.ok,
         "counts": run.counts,
+        "not_selected": run.not_selected,
         "left_behind": run.left_behind,
         "cases": [
             describe(each.case)
@@ -71,7 +75,7 @@ def as_json(run: Run) -> dict[str, Any]:
 def as_junit(run: Run) -> str:
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(root, "testsuite", name="mcgw conformance")
-    _properties(suite, subject=run.subject)
+    _properties(suite, subject=run.subject, mcgw_version=version("mcgw"))
     for each in run.verdicts:
         name, took = each.case.name, f"{each.seconds:.3f}"
         test = ElementTree.SubElement(
@@ -118,7 +122,8 @@ def as_html(run: Run) -> str:
 </head>
 <body>
 <h1>mcgw conformance: <span class="{word}">{word}</span></h1>
-<p>{escape(run.subject)}, {iso(run.start_time)}. Clauses are those of 3GPP TS 23.280.</p>
+<p>{escape(run.subject)}, {iso(run.start_time)}, by mcgw {version("mcgw")}.
+Clauses are those of 3GPP TS 23.280.</p>
 <p><strong>{summary(run)}</strong></p>
 {left}<table>
 <tr><th>Status</th><th>Case</th><th>Clause</th><th>What it checks</th></tr>
@@ -144,11 +149,17 @@ def as_lines(verdict: Verdict) -> str:
     head = f"{_WORDS[verdict.status]:14} {verdict.case.name} ({verdict.case.clause})"
     if verdict.status == "passed":
         return head
-    if verdict.status == "skipped":
-        return f"{head}: needs {verdict.wanted}"
     return f"{head}\n{'wanted':>14} {verdict.wanted}\n{'got':>14} {verdict.got}"
+
+
+def skipped_lines(run: Run) -> list[str]:
+    """One for each thing that the file lacks, since a core server skips most of the cases."""
+    lacks = Counter(each.wanted for each in run.verdicts if each.status == "skipped")
+    return [f"{'skipped':14} {lacks[need]} for want of {need}" for need in sorted(lacks)]
 
 
 def summary(run: Run) -> str:
     counts = ", ".join(f"{count} {_WORDS[status]}" for status, count in run.counts.items())
+    if run.not_selected:
+        counts += f", {run.not_selected} not selected"
     return f"{counts}, in {run.seconds:.1f} s"

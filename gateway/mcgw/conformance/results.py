@@ -28,6 +28,8 @@ class Run:
     known_failures: Collection[str] = ()
     #: Told of each verdict as it is reached.
     progress: Callable[[Verdict], object] = lambda verdict: None
+    #: How many cases were left out by choice, so that a report of a few does not pass for all.
+    not_selected: int = 0
     verdicts: list[Verdict] = field(default_factory=list)
     #: Changes to the system that could not be undone.
     left_behind: list[str] = field(default_factory=list)

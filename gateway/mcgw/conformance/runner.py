@@ -2,11 +2,13 @@
 
 import asyncio
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import grpc
 
 from mcgw.conformance.cases import ALONE, Case, Mismatch
 from mcgw.conformance.endpoint import Endpoint
+from mcgw.conformance.exchange import spell
 from mcgw.conformance.results import Run, Verdict
 from mcgw.conformance.trial import Trial
 from mcgw.model import flows
@@ -52,6 +54,8 @@ class _Runner:
         """Returns what was wanted and got, if that kept the cases from running."""
         if cases and (problem := await self._obstacle()):
             return "a connection to the endpoint", problem
+        if cases and (problem := await self._cut_off()):
+            return "an endpoint that can reach its LMS", problem
         lanes: dict[str, list[Case]] = {}
         for case in cases:
             lanes.setdefault(case.lane, []).append(case)
@@ -75,6 +79,18 @@ class _Runner:
             return await asyncio.to_thread(self._endpoint.diagnose) or error.got
         finally:
             await exchange.close()
+
+    async def _cut_off(self) -> str:
+        """A border whose LMS is down breaks no contract, and each case would wait in vain."""
+        trial = Trial(self._endpoint, self._channel)
+        exchange = trial.start(flows.REQUEST_LOCATION, *trial.cast.moving)
+        with suppress(Mismatch):  # any other fault is for the cases to find
+            try:
+                await exchange.answered()
+            finally:
+                await exchange.close()
+        down = all(exchange.result(user) == "RESULT_UNAVAILABLE" for user in trial.cast.moving)
+        return spell(exchange.outcomes) if down else ""
 
     async def _work(self, queue: Iterator[Case]) -> None:
         for case in queue:

@@ -110,6 +110,29 @@ async def outlives_its_stream(t: Trial) -> None:
     await again.more(t.one)
 
 
+@case("replay-or-gap", EXTENSION)
+async def replay_or_gap(t: Trial) -> None:
+    """What was missed with no stream is replayed, or else a gap says that it is missing."""
+    witness, stream = await t.following(t.one), await t.following(t.one)
+    with preparing():
+        await stream.more(t.one)
+        await _leave(stream)
+        left = max(checks.times(stream.live()))
+
+        def missed() -> set[int]:
+            return {at for at in checks.times(witness.live()) if at > left}
+
+        await witness.until("three reports meanwhile", lambda: len(missed()) >= 3)
+        wanted, again = missed(), _resume(t, stream)
+        await again.settled(t.one, OK)
+        await again.until(
+            "newer reports", lambda: max([0, *checks.times(again.live())]) > max(wanted)
+        )
+    lost = wanted - set(checks.times(again.reports()))
+    told = any(gap.user == t.one for message in again.messages for gap in message.gaps)
+    expect(told or not lost, "the missed reports, or a gap", f"{len(lost)} missing, and no gap")
+
+
 @case("cancel-while-away", "10.9.3.7")
 async def cancel_while_away(t: Trial) -> None:
     """A lease with no stream can be cancelled, and attaching then shows that it was."""

@@ -126,7 +126,8 @@ async def two_at_once(t: Trial) -> None:
     """Two subscriptions to one user both get each report."""
     first, second = await t.following(t.one), await t.following(t.one)
     wanted = set(checks.times(await second.more(t.one, 2)))
-    await first.until("the same reports", lambda: wanted <= set(checks.times(first.reports())))
+    same = "the reports of a second subscription, each with the same measure_time"
+    await first.until(same, lambda: wanted <= set(checks.times(first.reports())))
 
 
 @case("status-of-each-target", "10.9.2.6")
