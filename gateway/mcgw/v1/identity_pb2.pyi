@@ -115,7 +115,8 @@ class Result(_Result, metaclass=_ResultEnumTypeWrapper):
     """What became of one target. TS 23.280 has no result codes; these are ours.
 
     In a subscription the results marked "passing" leave the target subscribed,
-    and a later outcome replaces them. Every other result ends that target.
+    and a later outcome replaces them. Every other result ends that target, as
+    does one that the reader does not know.
     """
 
 RESULT_UNSPECIFIED: Result.ValueType  # 0
@@ -213,7 +214,10 @@ class Requester(_message.Message):
     bytes long, such as sip:engine-1@fire.example. Servers make it canonical
     (scheme and domain in lower case, escapes of unreserved characters decoded,
     other escapes in upper case) and answer with that form. The case of the name
-    counts. URI parameters, headers, passwords and ports are INVALID_ARGUMENT.
+    counts. A name holds ASCII letters, digits, %-escapes, the unreserved signs
+    -_.!~*'() and the signs &=+$,/. A domain holds ASCII letters, digits, "-" and
+    dots, and loses a final dot. Anything else is INVALID_ARGUMENT, as are URI
+    parameters, headers, passwords and ports.
     Syntax does not tell a user from an alias or a group: the field does.
     """
 
@@ -313,7 +317,7 @@ class Outcome(_message.Message):
     via: _builtins.str
     """The alias or group of the request that yielded this user; else empty."""
     via_kind: Global___TargetKind.ValueType
-    """What kind of ID `via` is."""
+    """What kind of ID `via` is. Unset with no `via`."""
     def __init__(
         self,
         *,

@@ -379,7 +379,8 @@ class CancelSubscriptionResponse(_message.Message):
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedCompositeFieldContainer[_identity_pb2.Outcome]:
         """One for each target: RESULT_OK only if the cancellation is stored, and
-        RESULT_UNKNOWN_TARGET rather than RESULT_NOT_SUBSCRIBED for an unknown user.
+        RESULT_UNKNOWN_TARGET rather than RESULT_NOT_SUBSCRIBED for an unknown user
+        (RESULT_DENIED at a border).
         """
 
     @_builtins.property

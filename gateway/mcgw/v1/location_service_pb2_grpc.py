@@ -33,9 +33,10 @@ class LocationServiceStub:
     call that fails gets a gRPC status with a google.rpc.ErrorInfo (domain "mcgw",
     a stable reason) and, for INVALID_ARGUMENT, a google.rpc.BadRequest naming the
     field. Deadlines and cancellation travel along the chain; of the metadata only
-    x-request-id does. Durations are never negative. A message holds whatever is
-    waiting, up to about 1 MB, and never waits for more. Reports keep their order
-    for each user, not across users. Apply a message's outcomes before its reports.
+    x-request-id does. A duration is from zero to ten years. A message holds
+    whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
+    their order for each user, not across users. Apply a message's outcomes before
+    its reports. "The owner" is the system that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
@@ -103,9 +104,10 @@ class LocationServiceServicer:
     call that fails gets a gRPC status with a google.rpc.ErrorInfo (domain "mcgw",
     a stable reason) and, for INVALID_ARGUMENT, a google.rpc.BadRequest naming the
     field. Deadlines and cancellation travel along the chain; of the metadata only
-    x-request-id does. Durations are never negative. A message holds whatever is
-    waiting, up to about 1 MB, and never waits for more. Reports keep their order
-    for each user, not across users. Apply a message's outcomes before its reports.
+    x-request-id does. A duration is from zero to ten years. A message holds
+    whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
+    their order for each user, not across users. Apply a message's outcomes before
+    its reports. "The owner" is the system that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
@@ -124,7 +126,8 @@ class LocationServiceServicer:
 
     def Subscribe(self, request, context):
         """Follows users (10.9.2.5, .6, .7, .21). The first message gives each target's
-        status. The stream ends with OK once every target has ended.
+        status. The stream ends with OK once every target has ended. A report has the
+        same `measure_time` in every subscription that gets it.
 
         A subscription is a lease at the owning LMS. It lives while a stream is
         attached and for `lease_duration` afterwards, so closing the stream does not
@@ -254,9 +257,10 @@ class LocationService:
     call that fails gets a gRPC status with a google.rpc.ErrorInfo (domain "mcgw",
     a stable reason) and, for INVALID_ARGUMENT, a google.rpc.BadRequest naming the
     field. Deadlines and cancellation travel along the chain; of the metadata only
-    x-request-id does. Durations are never negative. A message holds whatever is
-    waiting, up to about 1 MB, and never waits for more. Reports keep their order
-    for each user, not across users. Apply a message's outcomes before its reports.
+    x-request-id does. A duration is from zero to ten years. A message holds
+    whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
+    their order for each user, not across users. Apply a message's outcomes before
+    its reports. "The owner" is the system that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as

@@ -34,9 +34,10 @@ class LocationServiceStub:
     call that fails gets a gRPC status with a google.rpc.ErrorInfo (domain "mcgw",
     a stable reason) and, for INVALID_ARGUMENT, a google.rpc.BadRequest naming the
     field. Deadlines and cancellation travel along the chain; of the metadata only
-    x-request-id does. Durations are never negative. A message holds whatever is
-    waiting, up to about 1 MB, and never waits for more. Reports keep their order
-    for each user, not across users. Apply a message's outcomes before its reports.
+    x-request-id does. A duration is from zero to ten years. A message holds
+    whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
+    their order for each user, not across users. Apply a message's outcomes before
+    its reports. "The owner" is the system that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
@@ -55,7 +56,8 @@ class LocationServiceStub:
     """
     Subscribe: _grpc.UnaryStreamMultiCallable[_location_service_pb2.SubscribeRequest, _location_service_pb2.SubscribeResponse]
     """Follows users (10.9.2.5, .6, .7, .21). The first message gives each target's
-    status. The stream ends with OK once every target has ended.
+    status. The stream ends with OK once every target has ended. A report has the
+    same `measure_time` in every subscription that gets it.
 
     A subscription is a lease at the owning LMS. It lives while a stream is
     attached and for `lease_duration` afterwards, so closing the stream does not
@@ -98,9 +100,10 @@ class LocationServiceAsyncStub(LocationServiceStub):
     call that fails gets a gRPC status with a google.rpc.ErrorInfo (domain "mcgw",
     a stable reason) and, for INVALID_ARGUMENT, a google.rpc.BadRequest naming the
     field. Deadlines and cancellation travel along the chain; of the metadata only
-    x-request-id does. Durations are never negative. A message holds whatever is
-    waiting, up to about 1 MB, and never waits for more. Reports keep their order
-    for each user, not across users. Apply a message's outcomes before its reports.
+    x-request-id does. A duration is from zero to ten years. A message holds
+    whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
+    their order for each user, not across users. Apply a message's outcomes before
+    its reports. "The owner" is the system that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
@@ -116,7 +119,8 @@ class LocationServiceAsyncStub(LocationServiceStub):
     """
     Subscribe: _aio.UnaryStreamMultiCallable[_location_service_pb2.SubscribeRequest, _location_service_pb2.SubscribeResponse]  # type: ignore[assignment]
     """Follows users (10.9.2.5, .6, .7, .21). The first message gives each target's
-    status. The stream ends with OK once every target has ended.
+    status. The stream ends with OK once every target has ended. A report has the
+    same `measure_time` in every subscription that gets it.
 
     A subscription is a lease at the owning LMS. It lives while a stream is
     attached and for `lease_duration` afterwards, so closing the stream does not
@@ -158,9 +162,10 @@ class LocationServiceServicer(metaclass=_abc_1.ABCMeta):
     call that fails gets a gRPC status with a google.rpc.ErrorInfo (domain "mcgw",
     a stable reason) and, for INVALID_ARGUMENT, a google.rpc.BadRequest naming the
     field. Deadlines and cancellation travel along the chain; of the metadata only
-    x-request-id does. Durations are never negative. A message holds whatever is
-    waiting, up to about 1 MB, and never waits for more. Reports keep their order
-    for each user, not across users. Apply a message's outcomes before its reports.
+    x-request-id does. A duration is from zero to ten years. A message holds
+    whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
+    their order for each user, not across users. Apply a message's outcomes before
+    its reports. "The owner" is the system that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
@@ -186,7 +191,8 @@ class LocationServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_location_service_pb2.SubscribeResponse], _abc.AsyncIterator[_location_service_pb2.SubscribeResponse]]:
         """Follows users (10.9.2.5, .6, .7, .21). The first message gives each target's
-        status. The stream ends with OK once every target has ended.
+        status. The stream ends with OK once every target has ended. A report has the
+        same `measure_time` in every subscription that gets it.
 
         A subscription is a lease at the owning LMS. It lives while a stream is
         attached and for `lease_duration` afterwards, so closing the stream does not
