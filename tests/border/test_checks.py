@@ -16,7 +16,7 @@ DAY = 86_400
 
 def problems(rig, *rules, later=0):
     rig.save(*rules)
-    findings = check_state(load_state(rig.path, time.time()), time.time() + later, 30)
+    findings = check_state(load_state(rig.path, time.time()), time.time() + later, 30 * DAY)
     return [f"{where}: {text}" for level, where, text in findings if level == "problem"]
 
 
@@ -65,6 +65,12 @@ async def test_a_missing_san(unstarted, sans, words):
     assert words in found
 
 
+async def test_an_empty_file_of_expected_decisions_is_a_problem(unstarted):
+    (path := unstarted.folder / "expected.toml").write_text("")
+    unstarted.config["expectations"] = path.name
+    assert problems(unstarted) == [f"expectations: {path} has no [[expect]]: nothing is checked"]
+
+
 async def test_expected_decisions(unstarted):
     call = {"partner": "police", "requester": DISPATCH, "action": "request", "effect": "allow"}
     expect = [
@@ -86,7 +92,7 @@ async def test_each_link_is_tried(unstarted):
 
     async def links():
         rig.save()
-        found = await check_links(load_state(rig.path, time.time()), time.time(), 30)
+        found = await check_links(load_state(rig.path, time.time()), time.time(), 30 * DAY)
         return {where: text.partition(" ")[2] for _, where, text in found}
 
     assert set((await links()).values()) == {"accepts us"}

@@ -82,7 +82,7 @@ async def test_explain_and_check_need_no_running_gateway(unstarted):
     told = await run(unstarted, "explain", "--partner", "rail", "--as", CONTROL, ENGINE_2)
     assert told.stdout.splitlines() == [
         f"{U2}: allowed",
-        f"  rail sees {ENGINE_2}",
+        f"  known to rail as {ENGINE_2}",
         "  rule roughly: coarsened to 1000 m",
     ]
     checked = await run(unstarted, "check")

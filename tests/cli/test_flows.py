@@ -11,6 +11,7 @@ import gpxpy
 import pytest
 
 from mcgw import v1
+from mcgw.client.settings import load_settings
 from tests.client.devices import ANN, report
 from tests.client.system import (  # noqa: F401
     ALIAS,
@@ -105,8 +106,9 @@ def test_every_command_tells_a_refusal_alike(fire, name):
 @pytest.mark.parametrize("name", [*COMMANDS, "simulate"])
 def test_every_command_explains_a_wrong_certificate(fire, tmp_path, name):
     stranger = Pki(tmp_path, "rail").role("server")
-    words = COMMANDS.get(name, [name, CHIEF])
-    ran = fire.run(*words, "--as", CHIEF, "--cert", stranger.cert, "--key", stranger.key)
+    words = [*COMMANDS[name], "--as", CHIEF] if name in COMMANDS else [name, CHIEF]
+    stranger.key.rename(stranger.cert.with_suffix(".key"))  # where it needs no --key
+    ran = fire.run(*words, "--cert", stranger.cert)
     assert (ran.status, ran.out) == (1, "")
     assert "refuses our certificate: does it trust our CA, CN=rail" in ran.err
 
@@ -126,7 +128,9 @@ def test_every_command_explains_a_wrong_certificate(fire, tmp_path, name):
         (["watch", SHY, "--id", "a b"], 2, "letters, digits"),
         (["watch", SHY, "--id", "a", "--resume", "!"], 2, "not a resume token"),
         (["configure", SHY], 2, "give one of"),
-        (["configure", SHY, "--on", "sunrise"], 2, "cell_change"),
+        (["configure", SHY, "--trigger", "cell_change,sunrise"], 2, "'sunrise' must be one of"),
+        (["configure", SHY, "--interval", "5"], 2, "'--interval': '5' needs a number and a unit"),
+        (["simulate", SHY, "--as", CHIEF], 2, "No such option"),
         (["configure", SHY, "--elements", "accuracy"], 2, "besides accuracy"),
         (["configure", SHY, "--file", "/dev/null"], 2, "sets no parameter"),
         (["history", SHY, "--since", "2026-01-01 10:00"], 2, "a zone"),
@@ -145,6 +149,13 @@ def test_a_server_that_is_down_is_named(fire):
     address = f"127.0.0.1:{free_port()}"
     ran = fire.run("locate", SHY, "--server", address)
     assert (ran.status, f"cannot connect to {address}" in ran.err) == (1, True)
+
+
+def test_an_lms_that_is_taken_for_a_gateway_is_named(fire):
+    settings = load_settings(fire.folder / "client.toml")
+    files = ("--cert", settings.cert, "--key", settings.key, "--ca", settings.ca)
+    ran = mcgw("reload", "--server", settings.addresses[0], *files)
+    assert (ran.returncode, "is not a gateway's inside listener" in ran.stderr) == (1, True)
 
 
 def test_watch_cancels_its_subscription_unless_it_is_kept(fire):
@@ -198,7 +209,16 @@ def test_configure_changes_what_the_radio_sends_until_it_is_restored(fire):
 
 
 def test_history_is_filtered_counted_and_cancelled(fire):
-    periodic = ("history", ENGINE_1, "--trigger", "periodic", "--since", "1h", "--limit", 3)
+    periodic = (
+        "history",
+        ENGINE_1,
+        "--trigger",
+        "distance,periodic",
+        "--since",
+        "1h",
+        "--limit",
+        3,
+    )
     ran = fire.until(lambda ran: ran.out.count("periodic") == 3, *periodic)
     times = [line.split()[0] for line in ran.out.splitlines()]
     assert (len(set(times)), times) == (3, sorted(times, reverse=True))

@@ -76,6 +76,18 @@ def test_what_a_radio_stored_survives_kill_9(system):
     assert len(history(system, user, "--off-network")) >= 3
 
 
+def test_a_short_run_undoes_what_a_killed_one_left(system):
+    flags = ("sip:left@fire.example", "--group", "sip:left-crew@fire.example")
+    killed = system.simulate(*flags)
+    members = ("locate", *flags[1:], "--last-known")
+    system.until(lambda ran: flags[0] in ran.out, *members)
+    killed.kill()
+    killed.wait()
+    assert flags[0] in system.run(*members).out
+    assert system.run("simulate", *flags, "--for", "0.1s").status == 0
+    assert system.run(*members).out == ""
+
+
 def test_a_client_certificate_runs_only_its_own_users_radio(system):
     issued = system.pki.client(USER)
     flags = ("--cert", issued.cert, "--key", issued.key, "--for", "0.1s")

@@ -27,8 +27,8 @@ class Finding(NamedTuple):
     text: str
 
 
-def check_state(state: State, now: float, days: float) -> Iterator[Finding]:
-    yield from _certificates(state, now, days)
+def check_state(state: State, now: float, valid_for: float) -> Iterator[Finding]:
+    yield from _certificates(state, now, valid_for)
     for key, book in (("rules", state.rules), ("shadow_policy", state.shadow)):
         for rule, text in dead_rules(state, book, now) if book else ():
             yield Finding("problem", f"{key}[{rule}]", text)
@@ -45,11 +45,13 @@ def _expectations(state: State, path: Path, now: float) -> Iterator[Finding]:
         texts = list(differences(state, expected, now))
         met += not texts
         yield from (Finding("problem", f"expect[{expected.name or number}]", t) for t in texts)
-    if met == len(expectations):
+    if not expectations:
+        yield Finding("problem", "expectations", f"{path} has no [[expect]]: nothing is checked")
+    elif met == len(expectations):
         yield Finding("ok", "expectations", f"{met} of {met} hold")
 
 
-def _certificates(state: State, now: float, days: float) -> Iterator[Finding]:
+def _certificates(state: State, now: float, valid_for: float) -> Iterator[Finding]:
     config = state.config
     for key, credentials in (("inside.cert", state.inside), ("border.cert", state.border)):
         if not any(san.startswith(("dns:", "ip:")) for san in sans_of(credentials.chain[0])):
@@ -62,7 +64,7 @@ def _certificates(state: State, now: float, days: float) -> Iterator[Finding]:
     except CertificateError as error:
         yield Finding("problem", "inside.cert", str(error))
     for key, expiry in certificate_expiries(state).items():
-        if text := _expiring(expiry, now, days):
+        if text := _expiring(expiry, now, valid_for):
             yield Finding("problem", key, text)
     trusts = {f"partners[{name}].crls": p.route.trust for name, p in state.partners.items()}
     for key, trust in {"inside.crls": state.members.trust, **trusts}.items():
@@ -82,24 +84,26 @@ def _certificates(state: State, now: float, days: float) -> Iterator[Finding]:
             yield Finding("note", key, f"anyone on this machine can read it: chmod 600 {path}")
 
 
-def _expiring(expiry: float, now: float, days: float) -> str:
-    if expiry > now + days * 86_400:
+def _expiring(expiry: float, now: float, valid_for: float) -> str:
+    if expiry > now + valid_for:
         return ""
     return f"{'expires' if expiry > now else 'expired'} at {iso(expiry)}: have it renewed"
 
 
-async def check_links(state: State, now: float, days: float) -> list[Finding]:
+async def check_links(state: State, now: float, valid_for: float) -> list[Finding]:
     routes = {"lms": state.lms_route} | {name: p.route for name, p in state.partners.items()}
     return await asyncio.gather(
         *(
-            _try_link(f"link {name}", route, address, now, days)
+            _try_link(f"link {name}", route, address, now, valid_for)
             for name, route in routes.items()
             for address in route.addresses
         )
     )
 
 
-async def _try_link(where: str, route: Route, address: str, now: float, days: float) -> Finding:
+async def _try_link(
+    where: str, route: Route, address: str, now: float, valid_for: float
+) -> Finding:
     found = await asyncio.to_thread(probe, route, address)
     if found.problem:
         return Finding("problem", where, found.problem)
@@ -112,6 +116,6 @@ async def _try_link(where: str, route: Route, address: str, now: float, days: fl
             failure = from_status(error)
             if failure.code not in ("UNIMPLEMENTED", "NOT_FOUND"):
                 return Finding("problem", where, f"{address} says: {printable(failure.message)}")
-    if found.certificate and (text := _expiring(expiry_of([found.certificate]), now, days)):
+    if found.certificate and (text := _expiring(expiry_of([found.certificate]), now, valid_for)):
         return Finding("problem", where, f"the certificate of {address} {text}")
     return Finding("ok", where, f"{address} accepts us")

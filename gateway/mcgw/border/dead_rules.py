@@ -19,10 +19,31 @@ def dead_rules(state: State, book: Rulebook, now: float) -> Iterator[tuple[str, 
         if rule.effect == "deny":
             continue
         earlier = [e for e in rules[:index] if e.effect == "allow" and book.grants[e.name].steady]
-        if other := next((each for each in denials if _covers(each, rule)), None):
+        if other := next((each for each in denials if covers(each, rule)), None):
             yield rule.name, f"the deny rule {other.name} covers all that it allows"
-        elif other := next((each for each in earlier if _covers(each, rule)), None):
+        elif other := next((each for each in earlier if covers(each, rule)), None):
             yield rule.name, f"{other.name} comes first and covers all of it: move this one up"
+
+
+def rules_before(book: Rulebook, rule: BorderRule) -> list[BorderRule]:
+    """The allow rules whose terms take the place of this one's, in some calls or in all."""
+    rules = book.policy.rules
+    earlier = rules[: [each.name for each in rules].index(rule.name)]
+    return [
+        each
+        for each in earlier
+        if each.effect == "allow" and book.grants[each.name].steady and _overlaps(each, rule)
+    ]
+
+
+def _overlaps(one: BorderRule, other: BorderRule) -> bool:
+    def meet(ours: Sequence[str], theirs: Sequence[str]) -> bool:
+        return any(matches(a, b) or matches(b, a) for a in ours for b in theirs)
+
+    keys = ("partners", "requesters", "actions", "targets")
+    return one.direction == other.direction and all(
+        meet(getattr(one, key), getattr(other, key)) for key in keys
+    )
 
 
 def _unmatched(state: State, rule: BorderRule, now: float) -> Iterator[str]:
@@ -65,7 +86,7 @@ def _mapped(pattern: str, partner: Partner) -> bool:
     return _within(pattern, partner.ids.whole_domains) or any(paired)
 
 
-def _covers(wide: BorderRule, narrow: BorderRule) -> bool:
+def covers(wide: BorderRule, narrow: BorderRule) -> bool:
     """Whether `wide` matches every call that `narrow` matches."""
 
     def holds(outer: Sequence[str], inner: Sequence[str]) -> bool:

@@ -31,9 +31,16 @@ _OPTIONS = (
     gateway_config_option,
     click.option("--server", type=ADDRESS, help="The gateway.  [default: inside.listen]"),
     click.option("--server-name", metavar="NAME", help="The name in the gateway's certificate."),
-    click.option("--cert", type=PATH, metavar="FILE", help="[default: certs/operator.crt]"),
-    click.option("--key", type=PATH, metavar="FILE", help="[default: certs/operator.key]"),
-    click.option("--ca", type=PATH, metavar="FILE", help="[default: inside.ca]"),
+    click.option(
+        "--cert",
+        type=PATH,
+        metavar="FILE",
+        help="An operator's certificate.  [default: certs/operator.crt]",
+    ),
+    click.option("--key", type=PATH, metavar="FILE", help="Its key.  [default: beside --cert]"),
+    click.option(
+        "--ca", type=PATH, metavar="FILE", help="The system's CA certificate.  [default: inside.ca]"
+    ),
 )
 
 
@@ -66,6 +73,11 @@ async def _call(route: Route, rpc: str, request: Any) -> Any:
             failure = from_status(error)
     if failure.code == "UNAVAILABLE" and (problem := probe(route, address).problem):
         raise McgwError(f"the gateway cannot be reached: {problem}")
+    if failure.code == "UNIMPLEMENTED":
+        raise McgwError(
+            f"{address} is not a gateway's inside listener: check -c and --server. "
+            "An LMS reloads on SIGHUP."
+        )
     raise failure
 
 

@@ -15,8 +15,8 @@ from mcgw.border.config import AuditSettings
 from mcgw.border.keys import Keys
 from mcgw.cli.common import (
     ID,
+    PAST_TIME,
     PATH,
-    TIME,
     counted,
     gateway_config_option,
     json_option,
@@ -42,7 +42,12 @@ class _Places(Section):
 def _log_options(function: Callable[..., Any]) -> Callable[..., Any]:
     for option in (
         json_option,
-        click.option("--keys", type=PATH, metavar="FILE", help="The key file.  [default: keys]"),
+        click.option(
+            "--keys",
+            type=PATH,
+            metavar="FILE",
+            help="The key file.  [default: the configuration's]",
+        ),
         click.option(
             "--dir",
             "directories",
@@ -119,15 +124,17 @@ def verify(anchors: tuple[str, ...], as_json: bool, **where: Any) -> None:
         print_json({"ok": not faults, "logs": logs, "faults": faults, "notes": notes})
     for each in () if as_json else readings:
         size = f"{counted(each.count, 'record')} in {counted(each.files, 'file')}"
-        click.echo(f"{each.directory}: {size}, {'BROKEN' if faults else 'chain intact'}")
+        click.echo(
+            f"{each.directory}: {size}, {'BROKEN' if each.faults or missing else 'chain intact'}"
+        )
         click.echo(f"last MAC {printable(each.head)}")
     _finish(faults, notes, as_json)
 
 
-@command.command("who-saw")
+@command.command("who-saw", short_help="List who asked for a user, and what they got.")
 @click.argument("user", type=ID)
-@click.option("--since", type=TIME, help="Leave out calls that had ended by then.")
-@click.option("--until", type=TIME, help="Leave out calls that began later.")
+@click.option("--since", type=PAST_TIME, help="From this time on, or from so long ago.")
+@click.option("--until", type=PAST_TIME, help="Up to this time, or up to so long ago.")
 @_log_options
 def search(
     user: str, since: float | None, until: float | None, as_json: bool, **where: Any
@@ -136,6 +143,8 @@ def search(
 
     USER is an internal ID, or one that a partner sees.
     """
+    if since is not None and until is not None and since > until:
+        raise click.UsageError("--since is later than --until")
     readings = _readings(**where)
     viewers = who_saw(_records(readings), user, since, until)
     faults, notes = _remarks(readings)

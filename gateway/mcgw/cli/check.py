@@ -8,7 +8,7 @@ import click
 
 from mcgw.border.checks import Finding, check_links, check_state
 from mcgw.border.state import load_state
-from mcgw.cli.common import counted, gateway_config_option, json_option, print_json
+from mcgw.cli.common import DURATION, counted, gateway_config_option, json_option, print_json
 from mcgw.model.errors import BadFileError, printable
 from mcgw.transport import process
 
@@ -18,15 +18,15 @@ _COLOURS = {"problem": "red", "note": "yellow", "ok": "green"}
 @click.command()
 @gateway_config_option
 @click.option(
-    "--days",
-    type=click.IntRange(min=0),
-    default=30,
+    "--valid-for",
+    type=DURATION,
+    default="30d",
     show_default=True,
-    help="A certificate that expires within so many days is a problem.",
+    help="A certificate that expires sooner is a problem.",
 )
 @click.option("--links", is_flag=True, help="Also connect to the LMS and to each partner.")
 @json_option
-def command(config: Path, days: int, links: bool, as_json: bool) -> None:
+def command(config: Path, valid_for: float, links: bool, as_json: bool) -> None:
     """Check a gateway's configuration, certificates, rules and expected decisions.
 
     The exit status is 2 if the gateway would not start, and 1 if there is another problem.
@@ -34,13 +34,13 @@ def command(config: Path, days: int, links: bool, as_json: bool) -> None:
     now = time.time()
     try:
         state = load_state(config, now)
-        findings = list(check_state(state, now, days))
+        findings = list(check_state(state, now, valid_for))
     except BadFileError as error:
         if as_json:
             _print_json([Finding("problem", str(config), text) for text in str(error).splitlines()])
         raise
     if links:
-        findings += process.run(check_links(state, now, days))
+        findings += process.run(check_links(state, now, valid_for))
     problems = sum(finding.level == "problem" for finding in findings)
     if as_json:
         _print_json(findings)

@@ -1,6 +1,7 @@
 """What all commands share: option types, --json, and plain output."""
 
 import json
+import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -28,20 +29,57 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
             self.fail(f"{printable(value)!r} {error}", param, ctx)
 
 
+def _past_time(text: str) -> float:
+    try:
+        return time.time() - parse_duration(text)
+    except ValueError:
+        try:
+            return parse_time(text)
+        except ValueError as error:
+            raise ValueError(f"{error}, or how long ago, such as 10m") from None
+
+
 ID = Parsed("id", canonical)
 DOMAIN = Parsed("domain", canonical_domain)
 ADDRESS = Parsed("host:port", parse_address)
 DURATION = Parsed("duration", parse_duration)
 DISTANCE = Parsed("distance", parse_distance)
 TIME = Parsed("time", parse_time)
+PAST_TIME = Parsed("time", _past_time)
 PATH = click.Path(path_type=Path)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
+def list_option(
+    *names: str,
+    each: click.ParamType,  # type: ignore[type-arg]
+    **settings: Any,
+) -> Callable[[Any], Any]:
+    """An option that takes words, with commas between them or by being repeated."""
+
+    def split(ctx: click.Context, param: click.Parameter, texts: Sequence[str]) -> list[Any]:
+        words = (word.strip() for text in texts for word in text.split(","))
+        return [each.convert(word, param, ctx) for word in words]
+
+    return click.option(*names, multiple=True, callback=split, **settings)
+
+
+def file_in(path: Path, name: str) -> Path:
+    """A system's folder stands for the file of this name in it."""
+    return path / name if path.is_dir() else path
+
+
 def config_option(default: str, what: str) -> Callable[[Any], Any]:
     return click.option(
-        "-c", "--config", type=PATH, default=default, show_default=True, metavar="FILE", help=what
+        "-c",
+        "--config",
+        type=PATH,
+        default=default,
+        show_default=True,
+        metavar="PATH",
+        callback=lambda ctx, param, path: file_in(path, default),
+        help=f"{what} Or the file's folder.",
     )
 
 

@@ -1,5 +1,6 @@
 """mcgw configure"""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import click
 from pydantic import ValidationError
 
 from mcgw import v1
-from mcgw.cli.common import DURATION, ID, PATH, json_option, print_table
+from mcgw.cli.common import DURATION, ID, PATH, Parsed, json_option, list_option, print_table
 from mcgw.cli.connecting import finish, usage_error, with_client
 from mcgw.cli.results import conclude, tell_failures
 from mcgw.client import Client
@@ -15,29 +16,51 @@ from mcgw.client.criteria import EMERGENCY_EVENTS
 from mcgw.formats.config import load_config
 from mcgw.lms.config import Reporting
 from mcgw.model.errors import BadFileError
-from mcgw.model.settings import enum_word
+from mcgw.model.settings import enum_parser, enum_word, parse_distance, parse_duration
 from mcgw.model.times import iso, seconds
 
 _FLAGS = {
-    "routine_triggers": "--interval, --distance or --on",
+    "routine_triggers": "--interval, --distance or --trigger",
     "emergency_triggers": "--emergency-interval",
     "routine_elements": "--elements",
 }
 
 
+def _checked(name: str, parse: Callable[[str], object]) -> Parsed:
+    """Leaves the text for `Reporting` to read, but lets an error name its own flag."""
+
+    def check(text: str) -> str:
+        parse(text)
+        return text
+
+    return Parsed(name, check)
+
+
+_DURATION, _DISTANCE = _checked("duration", parse_duration), _checked("distance", parse_distance)
+_EVENT = _checked("event", enum_parser(v1.TriggerEvent, "TRIGGER_EVENT_"))
+
+
 @click.command()
 @click.argument("user", type=ID)
-@click.option("--interval", metavar="DURATION", help="Report this often.")
-@click.option("--distance", metavar="DISTANCE", help="Report after moving this far.")
-@click.option("--on", metavar="EVENT,...", multiple=True, help="Report at cell_change, and so on.")
-@click.option("--elements", metavar="NAME,...", multiple=True, help="Report just point, speed, ...")
-@click.option("--emergency-interval", metavar="DURATION", help="As --interval, in an emergency.")
-@click.option(
-    "--emergency-elements", metavar="NAME,...", multiple=True, help="As --elements, likewise."
+@click.option("--interval", type=_DURATION, help="Report this often.")
+@click.option("--distance", type=_DISTANCE, help="Report after moving this far.")
+@list_option(
+    "--trigger",
+    "triggers",
+    each=_EVENT,
+    metavar="EVENT,...",
+    help="Report at cell_change, and so on.",
 )
-@click.option("--min-interval", metavar="DURATION", help="Leave this long between routine reports.")
-@click.option(
-    "--storage", metavar="CASE,...", multiple=True, help="Store when off_network or iops."
+@list_option(
+    "--elements", each=click.STRING, metavar="NAME,...", help="Report just point, speed, ..."
+)
+@click.option("--emergency-interval", type=_DURATION, help="As --interval, in an emergency.")
+@list_option(
+    "--emergency-elements", each=click.STRING, metavar="NAME,...", help="As --elements, likewise."
+)
+@click.option("--min-interval", type=_DURATION, help="Leave this long between routine reports.")
+@list_option(
+    "--storage", each=click.STRING, metavar="CASE,...", help="Store when off_network or iops."
 )
 @click.option("--file", type=PATH, metavar="FILE", help="Or any keys of lms.toml's [reporting].")
 @click.option("--restore", is_flag=True, help="Or return to the original configuration now.")
@@ -61,8 +84,8 @@ def command(
 ) -> None:
     """Change for a while how a user's radios report.
 
-    What you do not name stays as it is. --interval, --distance and --on together replace the
-    routine criteria. The owner accepts or refuses each parameter.
+    What you do not name stays as it is. --interval, --distance and --trigger together replace
+    the routine criteria. The owner accepts or refuses each parameter.
     """
     if sum(map(bool, (any(flags.values()), file, restore))) != 1:
         raise click.UsageError("give one of: parameters such as --interval 5s, --file, --restore")
@@ -104,10 +127,9 @@ def _from_flags(
     distance: str | None,
     emergency_interval: str | None,
     min_interval: str | None,
-    **lists: tuple[str, ...],
+    **words: list[str],
 ) -> v1.ReportingConfiguration:
-    words = {name: ",".join(texts).split(",") if texts else [] for name, texts in lists.items()}
-    routine: list[object] = [*words["on"]]
+    routine: list[object] = [*words["triggers"]]
     if interval:
         routine.append({"event": "periodic", "period": interval})
     if distance:

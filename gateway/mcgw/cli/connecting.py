@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 from pydantic import ValidationError
 
-from mcgw.cli.common import ADDRESS, ID, PATH
+from mcgw.cli.common import ADDRESS, ID, PATH, file_in
 from mcgw.client import Client, McgwError
 from mcgw.client.settings import load_settings
 from mcgw.model.errors import printable
@@ -22,15 +22,21 @@ _NEEDED = {"addresses": "--server", "cert": "--cert", "key": "--key", "ca": "--c
 
 _OPTIONS = (
     click.option(
-        "-c", "--config", type=PATH, metavar="FILE", help="The connection.  [default: client.toml]"
+        "-c",
+        "--config",
+        type=PATH,
+        metavar="PATH",
+        help="The client's configuration. Or the file's folder.  [default: client.toml]",
     ),
     click.option(
         "--server", "addresses", type=ADDRESS, multiple=True, help="The LMS. Repeat for replicas."
     ),
     click.option("--server-name", metavar="NAME", help="The name in the LMS's certificate."),
     click.option("--cert", type=PATH, metavar="FILE", help="Our certificate."),
-    click.option("--key", type=PATH, metavar="FILE", help="Its private key."),
+    click.option("--key", type=PATH, metavar="FILE", help="Its key.  [default: beside --cert]"),
     click.option("--ca", type=PATH, metavar="FILE", help="The system's CA certificate."),
+)
+_REQUESTER_OPTIONS = (
     click.option("--as", "requester", type=ID, help="The user who asks."),
     click.option("--as-alias", type=ID, help="A functional alias of the user who asks."),
 )
@@ -39,21 +45,24 @@ _OPTIONS = (
 def make_client(config: Path | None, **flags: Any) -> Client:
     """With all four needed flags and no -c, a client.toml that happens to be here is not read."""
     given = {name: value for name, value in flags.items() if value}
+    if "cert" in given and (beside := given["cert"].parent / f"{given['cert'].stem}.key").is_file():
+        given.setdefault("key", beside)
     missing = [flag for name, flag in _NEEDED.items() if name not in given]
     if config is None and missing and not _DEFAULT.exists():
         raise click.UsageError(
             f"there is no {_DEFAULT} here: name one with -c, or give {', '.join(missing)}"
         )
-    saved = load_settings(config or _DEFAULT).model_dump() if config or missing else {}
+    path = file_in(config, _DEFAULT.name) if config else _DEFAULT
+    saved = load_settings(path).model_dump() if config or missing else {}
     return Client(**(saved | given))
 
 
-def with_client(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_connection(function: Callable[..., Any]) -> Callable[..., Any]:
     """Adds the connection options, and hands the command an unopened `client` in their place."""
 
     @functools.wraps(function)
-    def connected(config: Path | None, as_alias: str | None, **options: Any) -> Any:
-        flags = {name: options.pop(name) for name in (*_NEEDED, "server_name", "requester")}
+    def connected(config: Path | None, as_alias: str | None = None, **options: Any) -> Any:
+        flags = {name: options.pop(name, None) for name in (*_NEEDED, "server_name", "requester")}
         client = make_client(config, **flags)
         if as_alias:
             client = client.acting_as(client.requester, alias=as_alias)
@@ -62,6 +71,13 @@ def with_client(function: Callable[..., Any]) -> Callable[..., Any]:
     for option in reversed(_OPTIONS):
         connected = option(connected)
     return connected
+
+
+def with_client(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same, for a command that asks on behalf of a user."""
+    for option in reversed(_REQUESTER_OPTIONS):
+        function = option(function)
+    return with_connection(function)
 
 
 def note(text: str) -> None:

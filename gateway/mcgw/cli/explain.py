@@ -71,7 +71,7 @@ def _print(told: v1.ExplainResponse, partner: str) -> None:
         word = click.style(_word(verdict.allowed), fg="green" if verdict.allowed else "red")
         click.echo(f"{verdict.internal_id or verdict.external_id}: {word}")
         if verdict.internal_id and verdict.external_id not in ("", verdict.internal_id):
-            click.echo(f"  {partner} sees {verdict.external_id}")
+            click.echo(f"  known to {partner} as {verdict.external_id}")
         if not verdict.allowed:
             click.echo(f"  rule {verdict.rule}")
         for index, rule in enumerate(verdict.grants):

@@ -1,15 +1,13 @@
 """mcgw history"""
 
-import time
-
 import click
 
 from mcgw import v1
-from mcgw.cli.common import DURATION, ID, Parsed, counted, print_table
+from mcgw.cli.common import DURATION, ID, PAST_TIME, Parsed, counted, list_option, print_table
 from mcgw.cli.connecting import finish, note, with_client
 from mcgw.cli.results import Output, conclude, tell, tell_failures, with_output
 from mcgw.client import Client, McgwError
-from mcgw.model.settings import enum_parser, enum_word, parse_duration, parse_time
+from mcgw.model.settings import enum_parser, enum_word
 from mcgw.model.times import iso, seconds, timestamp
 
 _HEARD = (v1.RESULT_OK, v1.RESULT_UNREACHABLE)
@@ -18,28 +16,21 @@ _LEGS = {
     "lms": v1.CANCELLATION_TYPE_LMS,
     "both": v1.CANCELLATION_TYPE_BOTH,
 }
-
-
-def _moment(text: str) -> float:
-    try:
-        return time.time() - parse_duration(text)
-    except ValueError:
-        try:
-            return parse_time(text)
-        except ValueError as error:
-            raise ValueError(f"{error}, or how long ago, such as 10m") from None
-
-
-_MOMENT = Parsed("time", _moment)
 _EVENT = Parsed("event", enum_parser(v1.TriggerEvent, "TRIGGER_EVENT_"))
 
 
 @click.command()
 @click.argument("user", type=ID)
-@click.option("--since", type=_MOMENT, help="From this time on, or from so long ago.")
-@click.option("--until", type=_MOMENT, help="Up to this time, or up to so long ago.")
+@click.option("--since", type=PAST_TIME, help="From this time on, or from so long ago.")
+@click.option("--until", type=PAST_TIME, help="Up to this time, or up to so long ago.")
 @click.option("--limit", type=click.IntRange(1, 2**32 - 1), metavar="N", help="Only the newest N.")
-@click.option("--trigger", "triggers", type=_EVENT, multiple=True, help="Only those made for this.")
+@list_option(
+    "--trigger",
+    "triggers",
+    each=_EVENT,
+    metavar="EVENT,...",
+    help="Only those made for these events.",
+)
 @click.option("--off-network", is_flag=True, help="Only what a radio stored while off-network.")
 @click.option("--pace", type=DURATION, help="Send one report at a time, this far apart.")
 @click.option("--status", is_flag=True, help="Only say what history there is.")
@@ -56,7 +47,7 @@ def command(
     since: float | None,
     until: float | None,
     limit: int | None,
-    triggers: tuple[v1.TriggerEvent.ValueType, ...],
+    triggers: list[v1.TriggerEvent.ValueType],
     off_network: bool,
     pace: float | None,
     status: bool,

@@ -3,12 +3,22 @@
 from pathlib import Path
 
 import click
+from pydantic import ConfigDict, Field
 
 from mcgw.border.keys import Keys
-from mcgw.cli.common import PATH, counted, json_option, print_json
+from mcgw.cli.common import PATH, counted, gateway_config_option, json_option, print_json
+from mcgw.formats.config import load_config
 from mcgw.model.errors import McgwError
+from mcgw.model.settings import FilePath, Section
 
-_file_argument = click.argument("file", type=PATH, default="keys.json")
+_file_argument = click.argument("file", type=PATH, required=False)
+
+
+class _Place(Section):
+    """As much of the gateway's configuration as finds the key file."""
+
+    model_config = ConfigDict(extra="ignore")
+    keys: FilePath = Field(default="keys.json", validate_default=True)
 
 
 @click.group()
@@ -21,9 +31,14 @@ def command() -> None:
 
 @command.command()
 @_file_argument
+@gateway_config_option
 @json_option
-def create(file: Path, as_json: bool) -> None:
-    """Write a new key file. FILE is keys.json by default."""
+def create(file: Path | None, config: Path, as_json: bool) -> None:
+    """Write a new key file.
+
+    Without FILE, it is the one that the configuration names.
+    """
+    file = file or load_config(config, _Place).keys
     if file.exists():
         raise McgwError(f"{file} exists, and the audit log and the pseudonyms depend on it")
     _save(Keys.generate(), file, as_json, f"wrote {file}")
@@ -34,13 +49,19 @@ def create(file: Path, as_json: bool) -> None:
 @click.option(
     "--keep",
     type=click.IntRange(min=0),
+    metavar="N",
     default=1,
     show_default=True,
     help="How many old keys still accept their pseudonyms.",
 )
+@gateway_config_option
 @json_option
-def rotate(file: Path, keep: int, as_json: bool) -> None:
-    """Give every user a new pseudonym. FILE is keys.json by default."""
+def rotate(file: Path | None, keep: int, config: Path, as_json: bool) -> None:
+    """Give every user a new pseudonym.
+
+    Without FILE, the key file is the one that the configuration names.
+    """
+    file = file or load_config(config, _Place).keys
     keys = Keys.load(file).rotated(keep)
     old = counted(len(keys.pseudonyms) - 1, "old one")
     text = f"{file} has a new pseudonym key and {old}: copy it to each replica, and reload"

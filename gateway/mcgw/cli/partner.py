@@ -8,18 +8,21 @@ from typing import Any
 import click
 
 from mcgw.border.config import GatewayConfig
-from mcgw.border.state import load_state
+from mcgw.border.dead_rules import covers, rules_before
+from mcgw.border.state import State, load_state
 from mcgw.cli.admin import resume, suspend
 from mcgw.cli.common import (
     ADDRESS,
     DISTANCE,
     DOMAIN,
+    DURATION,
     ID,
     PATH,
     TIME,
     Parsed,
     gateway_config_option,
     json_option,
+    list_option,
     print_json,
 )
 from mcgw.cli.provision import joining
@@ -49,16 +52,17 @@ def _rule_options(whose: str, actions: Sequence[str]) -> Callable[[Any], Any]:
             multiple=True,
             help=f"Which of {whose} users may ask, or `server`. Repeatable.  [default: anyone]",
         ),
-        click.option(
+        list_option(
             "--action",
             "actions",
-            type=_ACTIONS,
-            multiple=True,
+            each=_ACTIONS,
+            metavar="ACTION,...",
             default=actions,
             show_default=True,
-            help="What they may do. Repeatable.",
+            help=f"What they may do: {', '.join(_ACTIONS.choices)}.",
         ),
         click.option("--until", type=TIME, help="When the rule ends."),
+        click.option("--for", "length", type=DURATION, help="Or how long it lasts, from now."),
         gateway_config_option,
         json_option,
     )
@@ -176,6 +180,7 @@ def share(
     requesters: Sequence[str],
     actions: Sequence[str],
     until: float | None,
+    length: float | None,
     config: Path,
     as_json: bool,
 ) -> None:
@@ -191,10 +196,10 @@ def share(
         joining.require_within(requesters, file.partner(partner).domains, f"{partner}'s")
         if known_as:
             joining.add_pair(file, partner, targets[0], known_as)
-        keys = _keys("inbound", partner, requesters, actions, targets, until)
+        keys = _keys("inbound", partner, requesters, actions, targets, _end(until, length))
         keys["terms"] = precision is not None and {"precision": f"{precision:.10g}m"}
         rule = joining.add_rule(file, f"shared with {partner}", keys)
-        names = _save(file, partner, targets, "give --known-as, or set its mapping")
+        names = _save(file, rule, partner, targets, "give --known-as, or set its mapping")
     _show_rule(rule, partner, names, as_json)
 
 
@@ -208,6 +213,7 @@ def ask(
     requesters: Sequence[str],
     actions: Sequence[str],
     until: float | None,
+    length: float | None,
     config: Path,
     as_json: bool,
 ) -> None:
@@ -218,10 +224,24 @@ def ask(
     with editing(config) as file:
         joining.require_within(targets, file.partner(partner).domains, f"{partner}'s")
         joining.require_within(requesters, file.config.domains, "our internal")
-        keys = _keys("outbound", partner, requesters, actions, targets or ["*"], until)
+        keys = _keys(
+            "outbound", partner, requesters, actions, targets or ["*"], _end(until, length)
+        )
         rule = joining.add_rule(file, f"who may ask {partner}", keys)
-        names = _save(file, partner, requesters, f"set its mapping in {config}")
+        names = _save(file, rule, partner, requesters, f"set its mapping in {config}")
     _show_rule(rule, partner, names, as_json)
+
+
+def _end(until: float | None, length: float | None) -> float | None:
+    if length is None:
+        if until is not None and until <= time.time():
+            raise click.BadParameter("is in the past", param_hint="--until")
+        return until
+    if until is not None:
+        raise click.UsageError("give --until or --for, not both")
+    if length < 1:
+        raise click.BadParameter("must be at least 1s", param_hint="--for")
+    return round(time.time() + length)
 
 
 def _keys(
@@ -232,8 +252,6 @@ def _keys(
     targets: Sequence[str],
     until: float | None,
 ) -> dict[str, Any]:
-    if until is not None and until <= time.time():
-        raise click.BadParameter("is in the past", param_hint="--until")
     lists = {"partners": [partner], "requesters": requesters or ["*"], "actions": actions}
     return {
         "direction": direction,
@@ -242,12 +260,34 @@ def _keys(
     }
 
 
-def _save(file: GatewayFile, partner: str, ours: Sequence[str], cure: str) -> dict[str, str]:
+def _save(
+    file: GatewayFile, rule: Mapping[str, Any], partner: str, ours: Sequence[str], cure: str
+) -> dict[str, str]:
     def check(draft: Path) -> dict[str, str]:
-        ids = load_state(draft, time.time()).partners[partner].ids
-        return joining.seen_as(ids, partner, ours, cure)
+        state = load_state(draft, time.time())
+        names = joining.seen_as(state.partners[partner].ids, partner, ours, cure)
+        _check_order(state, rule["name"], file.path)
+        return names
 
     return file.save(check)
+
+
+def _check_order(state: State, name: str, config: Path) -> None:
+    """A new rule comes last, so it cannot narrow what an earlier one gives."""
+    rule = next(each for each in state.config.rules if each.name == name)
+    earlier = [
+        each
+        for each in rules_before(state.rules, rule)
+        if each.not_after is None or each.not_after > time.time()
+    ]
+    wider = next((each for each in earlier if covers(each, rule)), None)
+    if wider and (rule.terms.precision or rule.not_after):
+        raise McgwError(
+            f'{config} is unchanged: the rule "{wider.name}" already allows all this, and comes '
+            "first, so the new limits would never apply: edit or remove that rule"
+        )
+    for each in earlier:
+        click.echo(f'The rule "{each.name}" comes first, and decides where both match.', err=True)
 
 
 def _show_rule(

@@ -13,7 +13,7 @@ import click
 from pydantic import ValidationError
 
 from mcgw.cli.common import DURATION, ID, PATH, json_option
-from mcgw.cli.connecting import note, until_stopped, usage_error, with_client
+from mcgw.cli.connecting import note, until_stopped, usage_error, with_connection
 from mcgw.client import CallError, Client, McgwError, Receipt, Uplink
 from mcgw.client.scenario import Scenario
 from mcgw.client.simulator import Simulator
@@ -28,7 +28,9 @@ _FLAGS = {"aliases": "--alias", "groups": "--group", "user": "USER"}
 @click.command()
 @click.argument("users", nargs=-1, type=ID)
 @click.option("--scenario", type=PATH, metavar="FILE", help="Radios in TOML, in place of USERS.")
-@click.option("--count", type=int, help="So many users, counting up from each of USERS.")
+@click.option(
+    "--count", type=int, metavar="N", help="So many users, counting up from each of USERS."
+)
 @click.option("--ue-label", help="Tells one user's radios apart.")
 @click.option("--alias", "aliases", type=ID, multiple=True, help="An alias that the users hold.")
 @click.option("--group", "groups", type=ID, multiple=True, help="A group that they belong to.")
@@ -48,7 +50,7 @@ _FLAGS = {"aliases": "--alias", "groups": "--group", "user": "USER"}
 @click.option("--state", type=PATH, metavar="FILE", help="Keep undelivered reports in this file.")
 @click.option("--wait", type=DURATION, default="0", help="Wait this long for the LMS to come up.")
 @json_option
-@with_client
+@with_connection
 def command(
     client: Client,
     users: tuple[str, ...],
@@ -161,7 +163,10 @@ class _Run:
                 await asyncio.wait_for(self._simulator.withdraw(self._client), _WITHDRAW_SECONDS)
             except (CallError, TimeoutError) as error:
                 if getattr(error, "code", "") != "INVALID_ARGUMENT":  # else it was never set
-                    note("the LMS may keep the intervals, aliases and groups that were set")
+                    note(
+                        "the LMS may keep the intervals, aliases and groups that were set: "
+                        "to undo them, run this again with --for 1s"
+                    )
 
     def _count(self, receipt: Receipt) -> None:
         self.counts[receipt.fate] += len(receipt.reports)

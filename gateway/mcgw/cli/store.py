@@ -23,7 +23,7 @@ def command() -> None:
 
 
 @command.command()
-@config_option("lms.toml", "The configuration that names the SQLite store.")
+@config_option("lms.toml", "The LMS's configuration.")
 @click.option("--to", "url", required=True, metavar="URL", help="An empty PostgreSQL database.")
 @json_option
 def move(config: Path, url: str, as_json: bool) -> None:

@@ -21,6 +21,15 @@ _SLIPS = {
     "[\u2018\u2019\u201c\u201d\u201e]": 'use plain quotes (")',
     r'"[^"]*\\': "write a path with / or in single quotes",
 }
+#: The files that are mistaken for each other, and keys by which to tell. The first to fit counts.
+_KINDS = (
+    ("a gateway's configuration", {"inside", "border", "lms"}),
+    ("an LMS's configuration", {"system", "inside", "store"}),
+    ("an LMS's configuration", {"system", "inside", "gateway"}),
+    ("a console's configuration", {"cert", "gateway", "lms"}),
+    ("a partner file", {"name", "addresses", "san"}),
+    ("a client's configuration", {"addresses", "cert", "key"}),
+)
 
 S = TypeVar("S", bound=BaseModel)
 
@@ -41,10 +50,24 @@ def load_config(path: Path, model: type[S], version: int = 1) -> S:
         return model.model_validate(data, context={"folder": path.absolute().parent})
     except ValidationError as error:
         faults = error.errors()
+        if mistake := _wrong_file(faults, model, data):
+            raise BadFileError(f"{path}: {mistake}") from None
         # A list whose only entry is wrong also counts as too short, which would mislead.
         faults = [fault for fault in faults if fault["type"] != "too_short"] or faults
         lines = [f"{path}: {_describe(fault, model, data)}" for fault in faults[:_MOST_ERRORS]]
         raise BadFileError("\n".join(lines)) from None
+
+
+def _wrong_file(faults: list[ErrorDetails], model: type[BaseModel], data: dict[str, Any]) -> str:
+    """Else the advice would be to add and remove keys until a good file is ruined."""
+    found, wanted = (
+        next((kind for kind, marks in _KINDS if marks <= keys.keys()), None)
+        for keys in (data, model.model_fields)
+    )
+    misfit = any(len(f["loc"]) == 1 and f["type"] in ("missing", "extra_forbidden") for f in faults)
+    if not misfit or found in (None, wanted) or not data.keys() - model.model_fields.keys():
+        return ""
+    return f"is {found}: name {wanted or 'another file'} here"
 
 
 def _syntax_fault(error: tomllib.TOMLDecodeError, text: str) -> str:

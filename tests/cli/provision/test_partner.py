@@ -157,6 +157,27 @@ def test_share_gives_just_what_it_says(run):
         assert not refused.grants
 
 
+def test_share_takes_a_length_and_a_list_of_actions(run):
+    run(ADD)
+    run(f"partner share {FIRE} police sip:u1@fire.internal --for 2d --action request,history")
+    assert verdict("sip:u1@fire.example", action="history", later=86_400).grants
+    assert not verdict("sip:u1@fire.example", action="subscribe").grants
+    assert not verdict("sip:u1@fire.example", later=3 * 86_400).grants
+
+
+@pytest.mark.parametrize("limit", ["--precision 1km", "--for 1h"])
+def test_share_does_not_pretend_to_narrow_an_earlier_rule(run, snapshot, limit):
+    share = f"partner share {FIRE} police"
+    run(ADD)
+    run(f"{share} 'sip:u1*@fire.internal'")
+    before = snapshot()
+    assert "would never apply" in run(f"{share} sip:u1@fire.internal {limit}", 1).err
+    assert snapshot() == before
+    assert "comes first" not in run(f"{share} sip:u2@fire.internal {limit}").err
+    partly = run(f"{share} sip:u1@fire.internal sip:u3@fire.internal {limit}")
+    assert '"shared with police" comes first' in partly.err
+
+
 def test_ask_lets_out_just_the_named_requester(run):
     run(ADD)
     run(f"partner ask {FIRE} police --requester sip:u1@fire.internal")
@@ -168,7 +189,7 @@ def test_ask_lets_out_just_the_named_requester(run):
 @pytest.mark.parametrize(
     ("line", "status", "cause"),
     [
-        ("share rail sip:u1@fire.internal", 1, "has no partner rail (it has police)"),
+        ("share rail sip:u1@fire.internal", 2, "has no partner rail (it has police)"),
         ("share police sip:u1@fire.example", 1, "none of our internal domains"),
         ("share police '*' --requester sip:a@rail.example", 1, "none of police's domains"),
         ("share police '*' --known-as sip:a@fire.example", 2, "names one ID"),
@@ -178,6 +199,9 @@ def test_ask_lets_out_just_the_named_requester(run):
             "partner's domain",
         ),
         ("share police '*' --until 2001-01-01T00:00Z", 2, "in the past"),
+        ("share police '*' --until 2999-01-01T00:00Z --for 1h", 2, "not both"),
+        ("share police '*' --for 0", 2, "at least 1s"),
+        ("share police '*' --action request,watch", 2, "'watch' is not one of"),
         ("share police '*' --precision 0", 1, "precision"),
         ("share police engine-1", 2, "sip:name@domain"),
         ("ask police sip:a@rail.example", 1, "none of police's domains"),

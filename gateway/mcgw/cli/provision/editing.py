@@ -41,7 +41,7 @@ class GatewayFile:
             if partner.name == name:
                 return partner
         known = ", ".join(partner.name for partner in self.config.partners) or "none yet"
-        raise McgwError(
+        raise BadFileError(
             f"{self.path}: has no partner {printable(name)} (it has {known}): "
             "add it with `mcgw partner add FILE`"
         )
