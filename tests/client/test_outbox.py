@@ -47,7 +47,7 @@ def test_a_rejected_report_is_not_called_acknowledged():
     box.reject(v1.Rejection(sequence=1, index=1, description="bad\x1b"))
     box.acknowledge(1)
     assert fates(receipts) == [("rejected", [2]), ("acknowledged", [1, 3])]
-    assert receipts[0].reason == "bad\\x1b"
+    assert receipts[0].description == "bad\\x1b"
 
 
 def test_a_report_too_large_for_any_stream_is_rejected_here():

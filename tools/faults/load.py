@@ -153,7 +153,7 @@ class Load:
 
     def _note(self, receipt: Receipt) -> None:
         if receipt.fate != "acknowledged":
-            return self._refused.append(f"{receipt.fate}: {receipt.reason}")
+            return self._refused.append(f"{receipt.fate}: {receipt.description}")
         for report in receipt.reports:
             self.ledger.acknowledged(report)
             self.acknowledged += 1

@@ -151,9 +151,9 @@ class _Run:
     async def _register(self) -> None:
         radios = list(self._simulator.radios)
         for radio in radios:
-            while not (radio.registered or radio.refusal):
+            while not (radio.registered or radio.rejection):
                 await asyncio.sleep(_POLL_SECONDS)
-        self.refused = sum(bool(radio.refusal) for radio in radios)
+        self.refused = sum(bool(radio.rejection) for radio in radios)
         if self.refused == len(radios):
             raise McgwError("the LMS accepts none of the radios")
 
@@ -170,9 +170,11 @@ class _Run:
 
     def _count(self, receipt: Receipt) -> None:
         self.counts[receipt.fate] += len(receipt.reports)
-        if receipt.reason and receipt.reason not in self._said and len(self._said) < 10:
-            self._said.add(receipt.reason)
-            note(f"{'reports' if receipt.reports else 'radio'} {receipt.fate}: {receipt.reason}")
+        if receipt.description and receipt.description not in self._said and len(self._said) < 10:
+            self._said.add(receipt.description)
+            note(
+                f"{'reports' if receipt.reports else 'radio'} {receipt.fate}: {receipt.description}"
+            )
 
     async def _show_progress(self) -> None:
         shown, problem = time.monotonic(), None

@@ -43,7 +43,7 @@ class Unit:
     #: The LMS has answered its registration on the present stream.
     registered: bool = False
     #: Why the LMS refused its registration.
-    refusal: str = ""
+    rejection: str = ""
     removed: bool = False
     wake_time: float = math.inf
 
@@ -156,7 +156,7 @@ class Fleet:
                 continue
             reason = printable(rejection.description)
             if (unit := self._present(rejection.radio)) and not unit.registered:
-                unit.refusal = reason
+                unit.rejection = reason
             self._tell(Receipt("rejected", (), f"{printable(rejection.radio.user)}: {reason}"))
         if response.acknowledged_sequence:
             self.outbox.acknowledge(response.acknowledged_sequence)
@@ -232,7 +232,7 @@ class Fleet:
                 self._state.put("configurations", unit.key, data)
             engine.configure(criteria, now)
             if not unit.registered:
-                unit.registered, unit.refusal = True, ""
+                unit.registered, unit.rejection = True, ""
                 engine.happen(v1.TRIGGER_EVENT_REGISTRATION)
             engine.happen(v1.TRIGGER_EVENT_CONFIGURATION_RECEIVED)
             self._schedule(unit, now)

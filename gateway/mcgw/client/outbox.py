@@ -32,7 +32,7 @@ class Receipt:
 
     fate: Literal["acknowledged", "rejected", "dropped"]
     reports: Sequence[v1.Report]
-    reason: str = ""
+    description: str = ""
 
 
 @dataclass

@@ -48,9 +48,9 @@ class Radio:
         return self._unit.registered
 
     @property
-    def refusal(self) -> str:
+    def rejection(self) -> str:
         """Why the LMS refused to register it. Empty if it did not."""
-        return self._unit.refusal
+        return self._unit.rejection
 
     @property
     def configuration(self) -> v1.ReportingConfiguration | None:

@@ -200,7 +200,7 @@ class Uplink:
     def _tell(self, receipt: Receipt) -> None:
         if receipt.fate != "acknowledged":
             event = f"reports {receipt.fate}" if receipt.reports else "radio rejected"
-            logs.recurring(event, "", reports=len(receipt.reports), why=receipt.reason)
+            logs.recurring(event, "", reports=len(receipt.reports), why=receipt.description)
         if self._on_receipt:
             try:
                 self._on_receipt(receipt)

@@ -57,7 +57,7 @@ def parse_time(value: object) -> float:
 def parse_address(value: str) -> str:
     found = re.fullmatch(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})", value)
     if not found or int(found[2]) > 65535:
-        raise ValueError("needs a host and a port, such as gateway.fire.example:7443")
+        raise ValueError("needs a host and a port, such as gateway.fire.example:7400")
     return value
 
 
