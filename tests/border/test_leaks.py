@@ -76,8 +76,9 @@ def applying_terms(grants, true, now, history):
             ("emergency_only" in terms and not true.emergency)
             or ("area" in terms and abs(point.latitude - HERE[0]) > 0.01)
             or ("not_before" in grant and when < grant["not_before"].timestamp())
-            or (history and "history_reach" in terms and when < now - 600)
         ):
+            if history and "history_reach" in terms and when < now - 600:
+                return
             yield terms
 
 

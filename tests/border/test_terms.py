@@ -259,3 +259,27 @@ async def test_a_configuration_outlasts_neither_its_bound_nor_the_window(rig):
     await rig.reload(rule(not_after=iso(time.time() + 100)))
     await configured(rig, EVERY_SECOND, duration={"seconds": 9999})
     assert 0 < rig.lms.requests[-1].duration.seconds < 100
+
+
+async def test_with_a_longest_period_a_partner_cannot_take_the_point_out_of_reports(rig):
+    """A radio that has none of the chosen elements sends nothing."""
+    await rig.reload(rule(terms={"configure": {"max_period": "1m"}}))
+    for element, status in ((v1.ELEMENT_MBMS_SAIS, OUT_OF_BOUNDS), (v1.ELEMENT_POINT, OK)):
+        assert await configured(rig, {"routine_elements": {"elements": [element]}}) == [status]
+
+
+@pytest.mark.parametrize(
+    ("result", "word"), [(v1.RESULT_OK, "ok"), (v1.RESULT_UNREACHABLE, "unreachable")]
+)
+async def test_a_reset_does_not_tell_whether_a_withheld_radio_is_on(rig, result, word):
+    def answer(response):
+        if isinstance(response, v1.ConfigureTemporarilyResponse):
+            response.outcome.result = result
+
+    rig.lms.tamper = answer
+    await rig.reload(rule(terms={"emergency_only": True}))
+    for emergency, told in ((False, "withheld"), (True, word)):
+        rig.lms.publish(report(U1, emergency=emergency))
+        reset = await rig.police.ask(CONFIGURE, ENGINE_1, configuration={})
+        assert reset.results == {ENGINE_1: told}
+        assert isinstance(rig.lms.requests[-1], v1.ConfigureTemporarilyRequest)

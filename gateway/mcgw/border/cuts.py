@@ -42,6 +42,10 @@ class Cut:
             self.hidden_events |= NETWORK_EVENTS
         self.shown_events = set(v1.TriggerEvent.values()) - self.hidden_events
 
+    def shows_all_of(self, other: "Cut") -> bool:
+        """Whether the other cut leaves nothing of a location that this one takes out."""
+        return self.elements >= other.elements and (self.precision or 0) <= (other.precision or 0)
+
     def leaves_something(self, report: v1.Report) -> bool:
         """Drops the locations that the cut would leave empty. Returns whether any is left."""
         for index in reversed(range(len(report.locations))):

@@ -148,15 +148,24 @@ class Discloser:
         several = not single and len(locations) > 1
         newest = max(locations, key=_time_of) if several else locations[0]
         for grant in entry.verdict.grants:
-            oldest = grant.oldest_history(now) if self._history else None
-            if grant.covers(report, newest, oldest):
+            if grant.covers(report, newest, None):
                 break
         else:
+            self._withhold(entry, remarks)
+            return None
+        # The reach is no condition: what lies beyond it does not pass to the next rule.
+        oldest = grant.oldest_history(now) if self._history else None
+        if oldest is not None and not grant.covers(report, newest, oldest):
             self._withhold(entry, remarks)
             return None
         paced = grant.min_interval and not report.emergency
         if several:
             kept = [newest] if paced else [e for e in locations if grant.covers(report, e, oldest)]
+            for earlier in entry.verdict.grants:
+                if earlier is grant:
+                    break
+                if not earlier.cut.shows_all_of(grant.cut):  # what it covers is on its terms
+                    kept = [e for e in kept if not earlier.covers(report, e, None)]
             copies = v1.Report(locations=kept).locations
             del report.locations[:]
             report.locations.extend(copies)
