@@ -177,3 +177,18 @@ async def test_without_a_log_only_emergencies_cross_and_no_record_is_lost(disk, 
     assert (await stream.read()).reports
     assert len(rig.audited("decision")) == 5
     assert rig.audited("resumed")[0]["lost_records"] == 0
+
+
+async def test_a_further_rule_that_opens_a_stream_is_recorded_and_found(rig):
+    distress = rule("in distress", terms={"emergency_only": True})
+    await rig.reload(distress)
+    stream = await rig.police.watch(ENGINE_1)
+    await rig.reload(distress, rule("always"))
+    rig.lms.publish(report(U1))
+    assert (await stream.read()).reports
+    assert [each["targets"][0].get("also") for each in rig.audited("decision")] == [
+        None,
+        ["always"],
+    ]
+    (viewer,) = who_saw(rig.audited("decision"), U1)
+    assert viewer.rules == ["in distress", "always"]

@@ -78,7 +78,7 @@ class _Call:
         for target in targets:
             if record["event"] == "decision":
                 self.allowed |= target["allowed"]
-                self.rules.append(target["rule"])
+                self.rules += [target["rule"], *target.get("also", ())]
             elif within:
                 self.reports += target.get("reports", 0)
         self.ended = record.get("ended", False)

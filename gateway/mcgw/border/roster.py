@@ -173,4 +173,5 @@ def _name_in(judge: Judge, member: Verdict, via: Target) -> str:
 
 
 def _audited(verdict: Verdict) -> tuple[object, ...]:
-    return verdict.rule, verdict.external, verdict.shadow
+    also = [grant.rule.name for grant in verdict.grants[1:]]
+    return verdict.rule, also, verdict.external, verdict.shadow
