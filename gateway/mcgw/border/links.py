@@ -113,7 +113,9 @@ class Links:
         route: Route = link.route
         found = await asyncio.to_thread(probe, route, address)
         if found.certificate:
-            known.certificate_expiry = expiry_of([found.certificate])
+            known.certificate_expiry = found.valid_until
+        else:  # the connection in use may be under a certificate that has just been revoked
+            known.probe_due = min(known.probe_due, time.monotonic() + _PROBE_SECONDS[False])
         if found.revoked:
             self._bar(link, address, known, found.problem)
         elif found.certificate and known.barred:

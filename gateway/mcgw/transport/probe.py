@@ -15,7 +15,7 @@ from cryptography import x509
 
 from mcgw.model.errors import printable
 from mcgw.transport.link import Route
-from mcgw.transport.tls import CLIENT_AUTH, SERVER_AUTH, CertificateError, check_fit
+from mcgw.transport.tls import CLIENT_AUTH, SERVER_AUTH, CertificateError, check_fit, expiry_of
 
 _HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
 _CURES = {
@@ -30,10 +30,19 @@ _CURES = {
 class Probe:
     #: What is wrong and what to do, for a person. Empty if the handshake worked.
     problem: str = ""
-    #: The server's certificate, if it got that far.
-    certificate: x509.Certificate | None = None
+    #: The server's certificate and its issuers, if it got that far.
+    chain: tuple[x509.Certificate, ...] = ()
     #: The server's certificate is on one of our CRLs.
     revoked: bool = False
+
+    @property
+    def certificate(self) -> x509.Certificate | None:
+        return self.chain[0] if self.chain else None
+
+    @property
+    def valid_until(self) -> float:
+        """When the first of the chain expires, in Unix seconds."""
+        return expiry_of(self.chain) if self.chain else float("inf")
 
 
 def probe(route: Route, address: str, timeout: float = 3.0) -> Probe:
@@ -51,28 +60,27 @@ def probe(route: Route, address: str, timeout: float = 3.0) -> Probe:
         return Probe(f"cannot connect to {way}: {printable(error.strerror or str(error))}")
     except (ValueError, http.client.HTTPException) as error:
         return Probe(f"cannot connect to {address}: {printable(str(error))}")
-    leaf = None
+    chain: tuple[x509.Certificate, ...] = ()
     try:
         with plain, _context(route).wrap_socket(plain, server_hostname=name) as secured:
             chain = _chain(secured)
-            leaf = chain[0]
             if why := _revocation(route, chain):
-                return Probe(f"{address}: {why}", leaf, revoked=True)
+                return Probe(f"{address}: {why}", chain, revoked=True)
             # Under TLS 1.3 a server judges our certificate only after the handshake.
             secured.sendall(_HTTP2_PREFACE)
             if secured.recv(1):
-                return Probe("", leaf)
+                return Probe("", chain)
     except ssl.SSLCertVerificationError as error:
         why = printable(error.verify_message.rstrip("."))
         cure = next((text for sign, text in _CURES.items() if sign in why), "check the CA file")
         return Probe(f"{address} has a certificate that we refuse ({why}): {cure}")
     except TimeoutError:
-        return Probe(f"{address} accepts the connection but does not answer", leaf)
+        return Probe(f"{address} accepts the connection but does not answer", chain)
     except (OSError, ValueError) as error:
-        if leaf is None:
+        if not chain:
             return Probe(f"{address} does not complete a TLS handshake: {printable(str(error))}")
     issuer = printable(route.credentials.chain[-1].issuer.rfc4514_string())
-    return Probe(f"{address} refuses our certificate: does it trust our CA, {issuer}?", leaf)
+    return Probe(f"{address} refuses our certificate: does it trust our CA, {issuer}?", chain)
 
 
 def _connect(host: str, port: int, proxy: str | None, timeout: float) -> socket.socket:
@@ -89,13 +97,13 @@ def _connect(host: str, port: int, proxy: str | None, timeout: float) -> socket.
     return tunnel.sock
 
 
-def _chain(secured: ssl.SSLSocket) -> list[x509.Certificate]:
+def _chain(secured: ssl.SSLSocket) -> tuple[x509.Certificate, ...]:
     # Public from Python 3.13 on, in another form; the method beneath is the same since 3.10.
     chain = secured._sslobj.get_verified_chain()  # type: ignore[attr-defined]
-    return [x509.load_pem_x509_certificate(each.public_bytes().encode()) for each in chain]
+    return tuple(x509.load_pem_x509_certificate(each.public_bytes().encode()) for each in chain)
 
 
-def _revocation(route: Route, chain: list[x509.Certificate]) -> str:
+def _revocation(route: Route, chain: tuple[x509.Certificate, ...]) -> str:
     try:
         route.trust.verify(chain, SERVER_AUTH, time.time())
     except CertificateError as error:
