@@ -476,6 +476,8 @@ class ConfigureTemporarilyResponse(_message.Message):
     def outcome(self) -> _identity_pb2.Outcome:
         """RESULT_OK if the request was heard, whatever became of each parameter.
         RESULT_UNREACHABLE if no radio is connected; nothing is changed then.
+        RESULT_WITHHELD if the owner's terms do not cover the user just now; an
+        empty configuration still takes effect then.
         """
 
     @_builtins.property
