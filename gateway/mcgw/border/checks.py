@@ -17,7 +17,7 @@ from mcgw.transport.link import Route
 from mcgw.transport.peers import ROLE_URI
 from mcgw.transport.probe import probe
 from mcgw.transport.status import from_status
-from mcgw.transport.tls import CertificateError, expiry_of, sans_of
+from mcgw.transport.tls import CertificateError, sans_of
 
 
 class Finding(NamedTuple):
@@ -116,6 +116,6 @@ async def _try_link(
             failure = from_status(error)
             if failure.code not in ("UNIMPLEMENTED", "NOT_FOUND"):
                 return Finding("problem", where, f"{address} says: {printable(failure.message)}")
-    if found.certificate and (text := _expiring(expiry_of([found.certificate]), now, valid_for)):
+    if text := _expiring(found.valid_until, now, valid_for):
         return Finding("problem", where, f"the certificate of {address} {text}")
     return Finding("ok", where, f"{address} accepts us")
