@@ -225,3 +225,33 @@ def test_whatever_happens_emergencies_are_reported_and_routine_reports_keep_apar
             assert now - last >= 5
             last = now
         assert radio.due > now
+
+
+POINT_ONLY = v1.ElementSet(elements=[v1.ELEMENT_POINT])
+
+
+def indoors():
+    return v1.Location(measure_time={"seconds": 200}, ecgi=cell("001001", 1))
+
+
+def test_an_emergency_with_only_a_cell_sends_the_last_point_if_only_points_are_wanted():
+    wanted = {"routine_elements": POINT_ONLY, "emergency_elements": POINT_ONLY}
+    radio = engine(on("call_initiation"), at=fix(at=100), **wanted)
+    radio.move(indoors())
+    radio.start_emergency(ALERT)
+    stale = radio.poll(0)
+    assert (stale.emergency, stale.last_known, stale.locations) == (True, True, [fix(at=100)])
+    radio.move(indoors())
+    assert radio.poll(1) is None
+    radio.move(fix(at=300))
+    assert (radio.poll(2).locations, radio.due) == ([fix(at=300)], math.inf)
+
+
+def test_a_radio_with_none_of_the_emergency_elements_does_not_fall_silent():
+    radio = engine(on("periodic", period=10), at=indoors(), emergency_elements=POINT_ONLY)
+    assert not radio.poll(0).emergency
+    radio.start_emergency(ALERT)
+    alarm = radio.poll(1)
+    assert (alarm.emergency, alarm.locations) == (True, [indoors()])
+    radio.end_emergency()
+    assert not radio.poll(11).emergency

@@ -29,6 +29,7 @@ class Engine:
         "_fresh",
         "_inside",
         "_last_report",
+        "_located",
         "_location",
         "_muted",
         "_network",
@@ -65,6 +66,8 @@ class Engine:
         #: Some of them fired in an emergency, which may be over by now.
         self._urgent = False
         self._location: v1.Location | None = None
+        #: The last one that had a point.
+        self._located: v1.Location | None = None
         self._fresh = self._starved = self._stale_sent = self._muted = False
         self._anchor: v1.Point | None = None
         self._inside: dict[bytes, bool] | None = None
@@ -137,6 +140,7 @@ class Engine:
                 self.see_network(v1.TRIGGER_EVENT_PLMN_CHANGE, (cell[:6] for cell in cells))
             self.see_network(v1.TRIGGER_EVENT_MBMS_SAI_CHANGE, map(str, location.mbms_sais))
         if location.HasField("point"):
+            self._located = location
             if self._anchor is None:
                 self._anchor = location.point
             elif self._triggers.distances:
@@ -164,7 +168,9 @@ class Engine:
 
     def answer(self) -> v1.Report | None:
         """For an on-demand request (10.9.3.2), which leaves the timers alone. None: no fix."""
-        return self._report(v1.TRIGGER_EVENT_ON_DEMAND, self.emergency) if self._fresh else None
+        if not self._fresh:
+            return None
+        return self._report(self._location, v1.TRIGGER_EVENT_ON_DEMAND, self.emergency)
 
     def poll(self, now: float) -> v1.Report | None:
         if now < self.due:
@@ -176,16 +182,20 @@ class Engine:
         fired = [*self._fired, *elapsed]
         event = next((each for each, _ in fired if each in EMERGENCY_EVENTS), fired[0][0])
         urgent = self.emergency or self._urgent
+        report = self._report(self._location, event, urgent) if self._fresh else None
+        stale = report is None
         # In an emergency the last fix, under its own time, is better than nothing. It is sent
         # once, and the criteria stay fired until there is a new one.
-        usable = self._fresh or (urgent and not self._stale_sent)
-        report = self._report(event, urgent) if usable else None
+        if stale and urgent and not self._stale_sent:
+            report = self._report(self._location, event, urgent)
+            if report is None:
+                report = self._report(self._located, event, urgent)
         if report is None:
             self._starved = True
             return None
         if names := [name for _, name in fired if name]:
             report.trigger_ids.extend(list(dict.fromkeys(names))[:MAX_LIST])
-        if not self._fresh:
+        if stale:
             report.last_known = self._stale_sent = self._starved = True
             return report
         self._fired.clear()
@@ -199,20 +209,26 @@ class Engine:
             self._anchor = self._location.point
         return report
 
-    def _report(self, event: Event, emergency: bool) -> v1.Report | None:
-        if self._location is None:
+    def _report(
+        self, location: v1.Location | None, event: Event, emergency: bool
+    ) -> v1.Report | None:
+        """None if the location has no element that is asked for."""
+        if location is None:
             return None
         report = v1.Report(
             user=self.user,
             ue_label=self.ue_label,
             trigger=event,
             emergency=emergency,
-            locations=(self._location,),
+            locations=(location,),
         )
         if elements := self.criteria.elements[emergency]:
             keep_elements(report.locations[0], elements)
             if not has_element(report.locations[0]):
-                return None
+                # An emergency must not silence a radio that would otherwise report.
+                if not emergency or (routine := self._report(location, event, False)) is None:
+                    return None
+                report.locations[0].CopyFrom(routine.locations[0])
         if self.service_ids:
             report.service_ids.extend(self.service_ids)
         return report
