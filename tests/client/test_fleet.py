@@ -1,5 +1,7 @@
 """The radios' side of the Attach stream, message by message."""
 
+from contextlib import closing
+
 import pytest
 
 from mcgw import v1
@@ -17,9 +19,9 @@ STORING = configuration(on("periodic", period=1), storage=v1.StorageSet(cases=[O
 class Bench:
     """One radio, registered at 0, whose fixes bear the time."""
 
-    def __init__(self, given=STORING, capacity=100):
+    def __init__(self, given=STORING, capacity=100, state=None):
         self.now, self.receipts = 0, []
-        self.fleet = Fleet(State(), capacity, self.receipts.append, 100)
+        self.fleet = Fleet(state or State(), capacity, self.receipts.append, 100)
         self.unit = Unit(Engine(ANN), lambda: fix(at=self.now))
         self.fleet.add(self.unit, 0)
         self.fleet.attach(0)
@@ -150,3 +152,13 @@ def test_a_configuration_that_breaks_the_contract_leaves_the_old_one():
     bench.configure(configuration(on("periodic", period=0)))
     bench.run(2)
     assert numbers(bench.next().batch.reports) == [1, 2]
+
+
+def test_a_radio_that_is_switched_on_again_with_no_link_has_its_saved_configuration(tmp_path):
+    with closing(State(tmp_path / "radio.db")) as state:
+        bench = Bench(state=state)
+        bench.fleet.remove(bench.unit)
+        bench.fleet.strand(True, 0)
+        bench.fleet.add(Unit(Engine(ANN), lambda: fix(at=bench.now)), 0)
+        bench.run(2)
+        assert bench.fleet.archive.count == 3

@@ -90,6 +90,8 @@ class Fleet:
             self._announce[unit.key] = self.units.pop(unit.key)
             self.archive.stop_uploads(unit.key)
             self.outbox.release(unit.engine.user, unit.engine.ue_label)
+            if self._state.path and unit.engine.criteria.configuration is not None:
+                self._saved[unit.key] = unit.engine.criteria
 
     def set_away(self, unit: Unit, case: v1.StorageCase.ValueType | None, now: float) -> None:
         if (case is None) != (unit.away is None):
