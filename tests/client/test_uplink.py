@@ -227,3 +227,23 @@ async def test_two_uplinks_cannot_share_a_state_file(net, tmp_path):
     async with Uplink(client, state=tmp_path / "radio.db"):
         with pytest.raises(BadFileError, match="in use"):
             Uplink(client, state=tmp_path / "radio.db")
+
+
+async def test_an_emergency_in_a_list_does_not_wait_for_room_behind_routine_reports(net):
+    devices, receipts = Devices(), []
+    client = connect(net, await serve(net, devices))
+    uplink = Uplink(client, capacity=2, on_receipt=receipts.append)
+    routine = [report(n, BOB) for n in (1, 2, 3)]
+    sending = asyncio.create_task(uplink.send([*routine, report(4), report(5, emergency=True)]))
+    await asyncio.sleep(0)
+    async with uplink:
+        await sending
+    assert numbers(devices.reports) == [4, 5, 1, 2, 3]
+    assert {each.fate for each in receipts} == {"acknowledged"}
+
+
+async def test_send_drops_nothing_to_make_room_for_an_emergency(net):
+    devices = Devices()
+    async with Uplink(connect(net, await serve(net, devices)), capacity=2) as uplink:
+        await uplink.send(iter([report(1, BOB), report(2, BOB), report(3, emergency=True)]))
+    assert numbers(devices.reports) == [3, 1, 2]

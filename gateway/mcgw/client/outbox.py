@@ -75,14 +75,14 @@ class Outbox:
     def in_flight(self) -> int:
         return len(self._flights)
 
-    def add(self, report: v1.Report) -> None:
+    def add(self, report: v1.Report, *, may_drop: bool = True) -> None:
         data = report.SerializeToString()
         if len(data) > MAX_REPORT_BYTES:  # it would break every stream that carried it
             self._tell(Receipt("rejected", [report], f"is over {MAX_REPORT_BYTES >> 10} KiB"))
             return
         user = report.user
         self._queue(user, self._keep(data), report.emergency)
-        if self.waiting > self.capacity and self._routine:
+        if may_drop and self.waiting > self.capacity and self._routine:
             self._drop_one(user if len(self._routine.get(user, ())) > 1 else None)
 
     def park(self, report: v1.Report) -> None:

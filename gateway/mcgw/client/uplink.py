@@ -6,7 +6,7 @@ import inspect
 import math
 import random
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -168,19 +168,35 @@ class Uplink:
         self._stir()
 
     async def send(self, reports: Iterable[v1.Report]) -> None:
-        """As `submit`, but routine reports wait for room, so that none is dropped."""
+        """As `submit`, but routine reports wait for room, so that none is dropped.
+
+        A sequence's emergencies go at once. An iterator is read only as there is room.
+        """
         room = min(self._outbox.capacity, 2 * WINDOW * BATCH_REPORTS)
         self._check_open()
+        if isinstance(reports, Sequence):
+            reports = self._add_urgent(reports)
         for report in reports:
             if self._outbox.waiting >= room and not report.emergency:
                 self._stir()
                 await self._until(lambda: self._outbox.waiting < room)
-            self._outbox.add(report)
+            self._outbox.add(report, may_drop=False)
         self._stir()
 
     async def flush(self) -> None:
         """Wait until no report is unacknowledged, for however long the link is down."""
         await self._until(lambda: not self.unacknowledged)
+
+    def _add_urgent(self, reports: Sequence[v1.Report]) -> list[v1.Report]:
+        """Queues each emergency and its user's earlier reports. Returns the others."""
+        last = {report.user: index for index, report in enumerate(reports) if report.emergency}
+        others = []
+        for index, report in enumerate(reports):
+            if index <= last.get(report.user, -1):
+                self._outbox.add(report, may_drop=False)
+            else:
+                others.append(report)
+        return others
 
     def _check_open(self) -> None:
         if self._closed:
