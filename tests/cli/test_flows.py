@@ -1,6 +1,7 @@
 """locate, watch, cancel, configure, history and restrict, against a real LMS and radios."""
 
 import asyncio
+import base64
 import csv
 import json
 import os
@@ -266,3 +267,21 @@ async def test_watch_tells_of_gaps_keeps_labels_harmless_and_fails_if_it_ends_in
     assert ran.returncode == 1
     assert f"{ANN}: gap: 12 reports missing" in ran.stderr
     assert r"(\x1b[2J\u0161)  EMERGENCY" in ran.stdout
+
+
+class Numbered(Feed):
+    async def Subscribe(self, request, call):
+        fine = v1.Outcome(target=ANN, result=v1.RESULT_OK)
+        yield v1.SubscribeResponse(outcomes=[fine], resume_token=b"one")
+        yield v1.SubscribeResponse(reports=[report(1, emergency=True)], resume_token=b"two")
+        await asyncio.Future()
+
+
+async def test_a_kept_watch_resumes_before_what_it_could_not_write(tmp_path):
+    async with Net(tmp_path) as net:
+        listener = await net.listen(Numbered())
+        files = ("--cert", net.caller.cert, "--key", net.caller.key, "--ca", net.pki.ca)
+        words = ("watch", ANN, "--keep", "--format", "jsonl", "-o", "/dev/full")
+        ran = await asyncio.to_thread(mcgw, *words, "--server", listener.address, *files)
+    token = re.search(r"--resume=(\S*)", ran.stderr)[1]
+    assert (ran.returncode, base64.b64decode(token)) == (1, b"one")

@@ -73,7 +73,7 @@ def command(
             process.run(main())
         finally:
             if subscription.lease_remains and terms["keep"]:
-                token = base64.b64encode(subscription.resume_token).decode()
+                token = base64.b64encode(watch.resume_token).decode()
                 click.echo(
                     f"mcgw: kept; go on with --id {subscription.id} --resume={token}", err=True
                 )
@@ -87,9 +87,16 @@ class _Watch:
     def __init__(self, subscription: Subscription, output: Output, limit: int | None) -> None:
         #: The latest of each target that was named.
         self.results: dict[Target, int] = {}
+        #: While a message is not wholly written: a token from before it.
+        self._unwritten: bytes | None = None
         self._subscription, self._output, self._limit = subscription, output, limit
         self._troubled: set[tuple[str, str]] = set()
         self._following = False
+
+    @property
+    def resume_token(self) -> bytes:
+        """Covers only what has been written."""
+        return self._subscription.resume_token if self._unwritten is None else self._unwritten
 
     async def run(self, length: float | None) -> None:
         async with self._subscription:
@@ -97,8 +104,9 @@ class _Watch:
                 await asyncio.wait_for(self._read(), length)
 
     async def _read(self) -> None:
-        output = self._output
+        output, written = self._output, self._subscription.resume_token
         async for response in self._subscription:
+            self._unwritten = written
             for outcome in response.outcomes:
                 self._settle(outcome)
             if not self._following and not PASSING.isdisjoint(self.results.values()):
@@ -112,6 +120,7 @@ class _Watch:
                 response.resume_token = b""  # it covers more than is shown
             output.message(response)
             output.reports(response.reports)
+            written, self._unwritten = self._subscription.resume_token, None
             if output.count == self._limit:
                 return
 
