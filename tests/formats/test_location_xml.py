@@ -271,3 +271,18 @@ def test_the_command_asks_for_the_dialect(saved):
     assert refused.returncode == 2 and "--dialect degrees" in refused.stderr
     [report] = json.loads(mcgw("convert", path, "--dialect", "degrees").stdout)["reports"]
     assert report["locations"][0]["point"] == point(45, 9)
+
+
+def test_an_emergency_keeps_its_mark_when_the_attribute_has_a_prefix():
+    marked = 'xmlns:m="urn:3gpp:ns:mcpttLocationInfo:1.0" m:ReportType="Emergency"'
+    assert read_reports(xml(bare(9.5, 45.5), marked), ANY, NOW)[0].emergency
+
+
+def test_reporting_in_emergencies_alone_is_not_written_as_a_cancellation():
+    data, _ = write_body(Body(configurations=[v1.ReportingConfiguration(routine_triggers={})]))
+    [read] = read_body(data, ANY, NOW)[0].configurations
+    assert {each.event for each in read.emergency_triggers.triggers} == {
+        v1.TRIGGER_EVENT_EMERGENCY_ALERT,
+        v1.TRIGGER_EVENT_EMERGENCY_CALL,
+        v1.TRIGGER_EVENT_IMMINENT_PERIL_CALL,
+    }

@@ -81,6 +81,9 @@ def write_configuration(
     given = v1.ReportingConfiguration()
     given.CopyFrom(original)
     routine, emergency = given.routine_triggers.triggers, given.emergency_triggers.triggers
+    if given.HasField("routine_triggers") and not (routine or given.HasField("emergency_triggers")):
+        # Only emergencies are reported. With no criteria at all, the XML would cancel that too.
+        emergency.extend(triggers.emergency_starts())
     triggers.name_triggers([*routine, *emergency])
     element = add(root, "Configuration", ConfigScope="Full")
     # With no list of elements mcgw.v1 means all of them, which XML has to spell out.

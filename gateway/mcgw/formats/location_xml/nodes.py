@@ -41,11 +41,9 @@ class Node:
         self.name = local_name(element)
         self.reading = reading
         self._element = element
-        self._attributes = {str(key).lower(): str(value) for key, value in element.items()}
+        self._attributes = {_key(str(key), reading): str(value) for key, value in element.items()}
         self._children = [Node(child, reading) for child in _without_extensions(element)]
-        namespace = str(element.tag).rpartition("}")[0][1:]
-        ours = namespace in ("", reading.namespace) or "locationinfo" in namespace.lower()
-        self._key = self.name.lower() if ours else ""
+        self._key = _key(str(element.tag), reading)
         self._read = False
         self.encrypted = self._attributes.pop("type", "").strip().lower() == "encrypted" or any(
             child.name == "EncryptedData" for child in self._children
@@ -109,6 +107,13 @@ class Node:
 
 
 ENCRYPTED = 'is encrypted (type="Encrypted"), and mcgw does not have the keys'
+
+
+def _key(qualified: str, reading: Reading) -> str:
+    """An element's or attribute's name in lower case. Only a foreign one keeps its namespace."""
+    namespace, _, name = qualified.removeprefix("{").rpartition("}")
+    ours = namespace in ("", reading.namespace) or "locationinfo" in namespace.lower()
+    return (name if ours else qualified).lower()
 
 
 def _without_extensions(element: Element) -> Iterator[Element]:

@@ -155,6 +155,10 @@ def write_triggers(parent: Element, given: Sequence[v1.Trigger], word: str) -> I
         yield from (_about(each, "has no place in location XML: left out") for each in triggers)
 
 
+def emergency_starts() -> list[v1.Trigger]:
+    return [v1.Trigger(event=event) for event in _EMERGENCY_SIGNALS]
+
+
 def name_triggers(triggers: Sequence[v1.Trigger]) -> None:
     """Give each trigger that lacks one the TriggerId that the schema demands."""
     taken = {trigger.id for trigger in triggers}
