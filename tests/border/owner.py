@@ -48,6 +48,8 @@ class Owner:
         #: Answers wait while this is clear.
         self.answering = asyncio.Event()
         self.answering.set()
+        #: Whether a history stays open after its outcome.
+        self.lingers = False
         self._news = asyncio.Event()
 
     def publish(self, *reports, **more):
@@ -145,6 +147,8 @@ class Owner:
             yield self._done(v1.RequestHistoryResponse(reports=chosen[start : start + 7]))
             await self.answering.wait()
         yield self._done(last)
+        if self.lingers:
+            await asyncio.Event().wait()
 
     async def CancelHistory(self, request, call):
         response = await self._begin(flows.CANCEL_HISTORY, request)

@@ -9,7 +9,7 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.border.cuts import Cut
-from mcgw.border.pacing import Pacer
+from mcgw.border.pacing import Key, Pacer
 from mcgw.border.roster import Entry, Roster
 from mcgw.border.terms import Grant
 from mcgw.model.batches import ANY_BATCH, Batch, inspect_reports
@@ -174,15 +174,21 @@ class Discloser:
         if not paced:
             if self._pacer.due != inf:
                 self._pacer.forget(entry.verdict.internal)
+            for other in entry.verdict.grants:
+                if other.min_interval:
+                    self._pacer.overtake(self._radio(entry, other, report), report)
             return grant
-        user = entry.verdict.internal
-        key = (self._roster.judge.partner.name, grant.rule.name, user, report.ue_label)
+        key = self._radio(entry, grant, report)
         admitted = self._pacer.admit(key, report, grant.min_interval, now)
         # A pinned report may be from before a reload that changed the conditions.
         if admitted and grant.covers(report, report.locations[0], None):
             return grant
         remarks.drop("min_interval")
         return None
+
+    def _radio(self, entry: Entry, grant: Grant, report: v1.Report) -> Key:
+        partner = self._roster.judge.partner
+        return partner.name, grant.rule.name, entry.verdict.internal, report.ue_label
 
     def _withhold(self, entry: Entry, remarks: Remarks) -> None:
         remarks.drop("terms")

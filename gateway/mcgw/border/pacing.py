@@ -41,8 +41,11 @@ class Pins:
 class Pacer:
     """One call's share of that."""
 
-    def __init__(self, pins: Pins) -> None:
-        self._pins = pins
+    __slots__ = ("_following", "_held", "_pins", "_sent", "due")
+
+    def __init__(self, pins: Pins, *, following: bool = False) -> None:
+        """`following`: the call is a subscription, which gets each radio's reports in order."""
+        self._pins, self._following = pins, following
         self._sent: dict[Key, int] = {}
         #: By user and UE label, whatever the rule: the newest report that has not crossed, with
         #: when it is due and when it was measured.
@@ -74,6 +77,8 @@ class Pacer:
             del held[label]
         if self._sent.get(key, pin.measured - 1) >= pin.measured:
             return False
+        if measured < pin.measured and self._following and not report.last_known:
+            return False  # a replay: the pinned report comes in its turn, after any emergency
         self._sent[key] = pin.measured
         if measured != pin.measured:
             aliases, groups = report.functional_aliases[:], report.groups[:]
@@ -81,6 +86,12 @@ class Pacer:
             report.functional_aliases[:], report.groups[:] = aliases, groups
             report.last_known = True
         return True
+
+    def overtake(self, key: Key, report: v1.Report) -> None:
+        """A report crosses with no interval, so an older pinned one must not follow it."""
+        pin = self._pins.by_radio.get(key)
+        if pin and self._sent.get(key) != pin.measured and pin.measured < report_time(report):
+            self._sent[key] = pin.measured
 
     def forget(self, user: str) -> None:
         """Drop what is held of a user, so that nothing older follows what the caller was told."""

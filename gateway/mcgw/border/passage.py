@@ -55,7 +55,7 @@ class Passage:
         self._partner = partner
         self._action = flows.action_of(flow, request)
         self.roster = Roster(self._judge(), targets, self.ledger.decided)
-        self.pacer = Pacer(Pins() if operator else station.pins)
+        self.pacer = Pacer(Pins() if operator else station.pins, following=flow is flows.SUBSCRIBE)
         self._discloser = Discloser(self.roster, self.pacer, history=flow.action == "history")
         station.passages.add(self)
 
@@ -180,11 +180,11 @@ class Passage:
                     ended[key] = None
             if result != v1.RESULT_OK and subscribing:
                 self.pacer.forget(key[1])
-            told.add(entry)
+            told.add((entry, via and self._shown(via)))
         for entry, before in remarks.turned.items() if subscribing else ():
-            if entry.withheld != before and entry not in told:
-                result = entry.result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
-                for via in self._ways_to(entry):
+            for via in self._ways_to(entry) if entry.withheld != before else ():
+                if (entry, via) not in told:
+                    result = entry.result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
                     outcomes.append(flows.outcome((USER, entry.name), result, via))
         for key in ended:
             roster.end(key)
@@ -223,6 +223,8 @@ class Passage:
             unaudited = v1.GAP_REASON_AUDIT_UNAVAILABLE in self._losses
             return v1.RESULT_UNAVAILABLE if unaudited else v1.RESULT_FAILED
         if self.flow is flows.REQUEST_LOCATION and not entry.crossed and result in _TELLING:
+            if entry.conditional and self.station.audit.error:  # whether or not the terms hold
+                return v1.RESULT_UNAVAILABLE
             if entry.conditional or (entry.withheld and result == v1.RESULT_OK):
                 return v1.RESULT_WITHHELD
             if (entry, v1.GAP_REASON_INVALID_REPORT) in remarks.lost:
@@ -235,10 +237,12 @@ class Passage:
         found = []
         for gap in response.gaps:
             user, via = _canonical(gap.user), self._via(gap)
-            entry = self.roster.member(user, via) if via and user else self.roster.users.get(user)
-            if entry and entry.verdict.grants and (via or entry.named or not gap.via):
+            # The owner names one way to the user, which may be closed here while another is open.
+            shown = self._shown(via) if via and user and self.roster.member(user, via) else None
+            entry = self.roster.users.get(user)
+            if entry and _may_have_missed(entry, gap.reason):
                 count = gap.skipped_reports if gap.HasField("skipped_reports") else None
-                ways = [self._shown(via)] if via else self._ways_to(entry)[:1]
+                ways = [shown] if shown else self._ways_to(entry)[:1]
                 found += [(entry, way, gap.reason, count) for way in ways]
         for (entry, reason), count in remarks.lost.items():
             found += [(entry, way, reason, count) for way in self._ways_to(entry)[:1]]
@@ -264,6 +268,12 @@ class Passage:
         user = entry.verdict.internal
         vias = [self._shown(via) for via in entry.vias if self.roster.member(user, via)]
         return [*([None] if entry.named else []), *vias]
+
+
+def _may_have_missed(entry: Entry, reason: int) -> bool:
+    """A slow reader misses no emergency, and that a radio sends other reports may be secret."""
+    slow = reason == v1.GAP_REASON_SLOW_READER
+    return any(not (slow and grant.terms.emergency_only) for grant in entry.verdict.grants)
 
 
 def _canonical(text: str) -> str:

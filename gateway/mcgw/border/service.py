@@ -15,7 +15,7 @@ from mcgw.border.sealing import TokenSeal
 from mcgw.border.station import Station, suspension
 from mcgw.border.subscription import BorderSubscription, sealed
 from mcgw.model import flows
-from mcgw.model.errors import CallError
+from mcgw.model.errors import CallError, FieldError
 from mcgw.model.flows import Flow, Target
 from mcgw.model.ids import domain_of
 from mcgw.model.requests import check_request
@@ -72,6 +72,10 @@ class Border(Carrier):
             text = f"{flow.name} works within one system: call your own LMS"
             raise CallError("UNIMPLEMENTED", "WITHIN_SYSTEM_ONLY", text)
         if not self._inbound:
+            cancelling = flow is flows.CANCEL_SUBSCRIPTION
+            if cancelling and request.subscriber_system and not request.subscriber:
+                # The system does not cross, and without it this would end the requester's own.
+                raise FieldError("subscriber", "is required with subscriber_system at a gateway")
             return None
         allowance = station.allowances.get(name) or station.allowances.setdefault(name, Allowance())
         limits = station.state.partners[name].settings.limits
@@ -149,6 +153,11 @@ class Border(Carrier):
     async def _exchange(self, passage: Passage) -> Responses:
         """One partner's answers, screened."""
         flow, roster = passage.flow, passage.roster
+        unaudited = bool(self._station.audit.error) and flow in _NEED_AUDIT
+        if not roster.living and unaudited and passage.inbound:
+            # The LMS is not asked, so this is what an unknown user gets.
+            yield flows.answer(flow, roster.refused, v1.RESULT_UNAVAILABLE)
+            return
         if not roster.living:
             yield flows.add_outcomes(flow.response(), passage.in_order(passage.refusals()))
             return
@@ -158,7 +167,7 @@ class Border(Carrier):
         inbound = passage.inbound
         narrowed = inbound and flow.action == "history"
         narrowed = narrowed and history.is_narrowed(roster.users[request.user])
-        if self._station.audit.error and flow in _NEED_AUDIT:
+        if unaudited:
             responses = these(flows.answer(flow, roster.living, v1.RESULT_UNAVAILABLE))
         elif inbound and flow is flows.CONFIGURE_TEMPORARILY:
             responses = configuring.configure(passage, request)
@@ -175,6 +184,8 @@ class Border(Carrier):
                 if not flow.streams and flow is not flows.CANCEL_SUBSCRIPTION:
                     _keep_body_only_with_success(response)
                 yield response
+                if flow.lasting and not inbound and response.HasField("outcome"):
+                    return  # no timeout would end a stream that the partner leaves open
 
 
 def _keep_body_only_with_success(response: Any) -> None:

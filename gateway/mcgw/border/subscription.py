@@ -30,7 +30,7 @@ class BorderSubscription(Subscription):
                 )
             else:
                 self.settle(passage.in_order(passage.refusals()))
-                self.tokens.pop(passage.name, None)
+                self._forget_token(passage)
 
     def _attach(
         self, passage: Passage, share: v1.SubscribeRequest
@@ -38,6 +38,14 @@ class BorderSubscription(Subscription):
         request = passage.onward()
         request.resume_token = share.resume_token
         return follow(passage.link, request, passage.call.request_id)
+
+    def _forget_token(self, passage: Passage) -> None:
+        """With no target left, an unknown user must look like a forbidden one.
+
+        A partner's token stays: resumed without it, the partner would make a new lease.
+        """
+        if passage.inbound:
+            self.tokens.pop(passage.name, None)
 
     def _wake(self) -> None:
         self._changed = True
@@ -47,11 +55,10 @@ class BorderSubscription(Subscription):
         passage = self._passages[name]
         passage.screen(message)
         if not passage.roster.living:
-            # Nothing is left to resume, and an unknown user must look like a forbidden one.
             self.merge.drop(name)
-            self.tokens.pop(name, None)
+            self._forget_token(passage)
             message.ClearField("expire_time")
-        elif not passage.inbound and len(self.tokens.get(name, b"")) > _MOST_TOKEN_BYTES:
+        if not passage.inbound and len(self.tokens.get(name, b"")) > _MOST_TOKEN_BYTES:
             del self.tokens[name]
         return message
 

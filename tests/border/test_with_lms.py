@@ -1,0 +1,83 @@
+"""The gateway in front of a real LMS."""
+
+import time
+
+import pytest
+
+from mcgw.model import flows
+from tests.border.owner import HERE, report
+from tests.border.rig import (
+    CROSSING,
+    ENGINE_1,
+    GHOST,
+    INVESTIGATOR,
+    SECRET,
+    U1,
+    U2,
+    WITHHOLD,
+    rule,
+)
+from tests.border.test_terms import AWAY, times_of
+from tests.lms.system import System
+
+
+@pytest.fixture
+async def real(unstarted):
+    rig = unstarted
+    async with System(rig.folder, rig.pki["fire"]) as system:
+        rig.server = await system.start(domains=["fire.internal"], users=[U1, U2, SECRET])
+        rig.config["lms"]["addresses"] = system.lms.address
+        await rig.start()
+        yield rig
+    await system.stop()
+
+
+@pytest.mark.parametrize("audited", [True, False], ids=["audited", "unwritable audit log"])
+async def test_a_forbidden_user_and_an_unknown_one_get_the_same_answer(real, audited, monkeypatch):
+    if not audited:
+        monkeypatch.setattr(real.gateway.station.audit, "_catch_up", lambda: None)
+        real.gateway.station.audit.error = "full"
+    for terms in ({}, {"emergency_only": True}, {"precision": "1km", "min_interval": "1m"}):
+        await real.reload(rule(terms=terms), WITHHOLD)
+        for flow in CROSSING:
+            fields = {"subscription_id": "same"} if flow is flows.SUBSCRIBE else {}
+            seen = []
+            for name in (INVESTIGATOR, GHOST):
+                answer = await real.police.ask(flow, name, **fields)
+                seen.append(repr(answer).replace(name, "them"))
+            assert seen[0] == seen[1], (flow.name, terms)
+
+
+@pytest.mark.parametrize("exempt", ["emergency", "area"])
+async def test_a_least_interval_never_takes_a_stream_back_to_an_older_position(real, exempt):
+    paced = rule(terms={"min_interval": "1m"})
+    near = [rule("near", terms={"area": real.area()})] if exempt == "area" else []
+    await real.reload(*near, paced)
+    radio, start = await real.server.attach(U1), int(time.time()) - 10
+    await radio.send(report(U1, AWAY, start))
+    assert times_of((await real.police.locate(ENGINE_1, last_known_only=True)).reports) == [start]
+
+    await radio.send(report(U1, HERE, start + 1, emergency=exempt == "emergency"))
+    stream = await real.police.watch(ENGINE_1)
+    await radio.send(report(U1, AWAY, start + 2))
+    await radio.send(report(U1, HERE, start + 3, emergency=True))
+    seen = times_of(stream.first.reports)
+    while start + 3 not in seen:
+        seen += times_of((await stream.read()).reports)
+    assert seen == [start + 1, start + 3]
+
+
+async def test_a_replay_under_a_least_interval_keeps_an_emergency_in_its_place(real):
+    await real.reload(rule(terms={"min_interval": "1m"}))
+    radio, start = await real.server.attach(U1), int(time.time()) - 10
+    stream = await real.police.watch(ENGINE_1, subscription_id="kept")
+    stream.call.cancel()
+    await radio.send(*(report(U1, when=start + n, emergency=n == 1) for n in range(3)))
+    await real.police.locate(ENGINE_1, last_known_only=True)
+
+    token = stream.first.resume_token
+    stream = await real.police.watch(ENGINE_1, subscription_id="kept", resume_token=token)
+    seen = times_of(stream.first.reports)
+    while len(seen) < 2:
+        seen += times_of((await stream.read()).reports)
+    assert seen == [start + 1, start + 2]
