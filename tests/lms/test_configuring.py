@@ -165,10 +165,10 @@ async def test_a_periodic_trigger_follows_the_holders_of_an_alias(system):
     )
     await stream.says((ANN, CHIEF), "OK")
     assert await period(ann) == [30, 1]
+    begun = time.time()
     await ann.answer(number=1)
-    await ann.send(
-        report(ANN, 2, trigger="TRIGGER_EVENT_CELL_CHANGE"), report(ANN, 3, trigger=PERIODIC)
-    )
+    unasked = report(ANN, 2, begun, trigger="TRIGGER_EVENT_CELL_CHANGE")
+    await ann.send(unasked, report(ANN, 3, trigger=PERIODIC))
     assert (await stream.has(3)).numbers == [1, 3]
     assert not stream.reports[1].locations[0].HasField("point")
     await server.update("TAKE_OVER_ALIAS", BOB, functional_alias=CHIEF)
@@ -181,3 +181,35 @@ async def test_a_trigger_ends_with_its_duration(on_sqlite):
     server = await on_sqlite.start()
     fields = {"by": DISPATCH, "configuration": periodic(1), "duration": duration(0.05)}
     assert (await server.ask("TriggerReporting", ANN, **fields)).results == {ANN: "EXPIRED"}
+
+
+async def triggered(system, trigger, *reports):
+    """The numbers that a caller with this one criterion gets of these reports."""
+    server = await system.start()
+    wanted = {"routine_triggers": {"triggers": [trigger]}}
+    stream = server.start("TriggerReporting", ANN, by=DISPATCH, configuration=wanted)
+    await stream.says(ANN, "OK")
+    await (await server.attach()).send(*reports, report(ANN, 99, emergency=True))
+    return (await stream.has(99)).numbers[:-1]
+
+
+async def test_a_periodic_trigger_is_not_starved_by_reports_that_restart_the_period(on_sqlite):
+    start = time.time() - 1000
+    moving = [report(ANN, n, start + 4 * n, trigger="TRIGGER_EVENT_DISTANCE") for n in range(8)]
+    trigger = {"event": PERIODIC, "period": duration(10)}
+    assert await triggered(on_sqlite, trigger, *moving) == [3, 6]
+
+
+async def test_a_distance_trigger_is_not_starved_by_reports_that_restart_the_count(on_sqlite):
+    walking = [report(ANN, n, trigger=PERIODIC) for n in range(8)]
+    for step, each in enumerate(walking):
+        each.locations[0].point.latitude += step * 0.00036  # 40 m
+    trigger = {"event": "TRIGGER_EVENT_DISTANCE", "distance_metres": 100}
+    assert await triggered(on_sqlite, trigger, *walking) == [3, 6]
+
+
+async def test_a_named_criterion_counts_when_it_fires_together_with_another(on_sqlite):
+    both = report(ANN, 1, trigger="TRIGGER_EVENT_CELL_CHANGE", trigger_ids=["abroad"])
+    alone = report(ANN, 2, trigger="TRIGGER_EVENT_CELL_CHANGE", trigger_ids=["cell"])
+    trigger = {"event": "TRIGGER_EVENT_PLMN_CHANGE", "id": "abroad"}
+    assert await triggered(on_sqlite, trigger, both, alone) == [1]

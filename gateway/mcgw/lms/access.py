@@ -23,8 +23,11 @@ class Access:
         self.core, self.requester = core, requester
         self._action, self._service = action, service
         self._partner, self._user = requester.system, requester.user
-        #: The requester's main ID, if they are a user of this system.
-        self.own_user = "" if self._partner else core.directory.main(self._user)
+
+    @property
+    def own_user(self) -> str:
+        """The requester's main ID, if they are a user of this system."""
+        return "" if self._partner else self.core.directory.main(self._user)
 
     def allows(self, target: Target, direction: str = "") -> bool:
         return self._rule(target, direction) is None
@@ -54,9 +57,13 @@ class Access:
     def _rule(self, target: Target, direction: str = "") -> str | None:
         """The rule that denies it, if any."""
         direction = direction or ("inbound" if self._partner else "local")
-        decision = self.core.policy.decide(
-            direction, self._partner, self._user, self._action, target, time.time()
-        )
+        decide, now = self.core.policy.decide, time.time()
+        for other in self.core.directory.ids_of(self.own_user) if self.own_user else ():
+            if other != self._user:  # a deny rule holds under each of a requester's IDs
+                decision = decide(direction, "", other, self._action, target, now)
+                if not decision.allowed and decision.rule != DEFAULT_DENY:
+                    return decision.rule
+        decision = decide(direction, self._partner, self._user, self._action, target, now)
         return None if decision.allowed else decision.rule
 
     def _shares_service(self, user: str) -> bool:
@@ -69,6 +76,10 @@ class Access:
         restrictions = self.core.records.of("restriction", user)
         if not restrictions or user == self.own_user:
             return False
+        return any(name in restrictions for name in self.restriction_names())
+
+    def restriction_names(self) -> list[str]:
+        """The names of the restriction records that would hold against the requester."""
         directory = self.core.directory
         names = [_EVERYONE, f"user {self._user}", f"alias {self.requester.functional_alias}"]
         if self.own_user:
@@ -78,7 +89,7 @@ class Access:
                 for kind, name in directory.sets_of(self.own_user)
                 if kind == v1.TARGET_KIND_FUNCTIONAL_ALIAS
             ]
-        return any(name in restrictions for name in names)
+        return names
 
 
 #: So that the answer, which lists them all, stays small.
@@ -90,7 +101,7 @@ async def restrict(
 ) -> v1.RestrictDisseminationResponse:
     """TS 23.280 10.9.2.19 and .20."""
     core, target, user = access.core, (USER, request.requester.user), access.own_user
-    if not access.allows(target):
+    if access.admit(target[1])[1] == v1.RESULT_DENIED:
         return v1.RestrictDisseminationResponse(outcome=outcome(target, v1.RESULT_DENIED))
     names = [f"user {each}" for each in request.users]
     names += [f"alias {each}" for each in request.functional_aliases]

@@ -108,7 +108,8 @@ class _Stream:
             self._pending.append(stored := self._core.journal.submit(intake.write))
             self._pending_reports += (reports := len(request.batch.reports))
             stored.add_done_callback(partial(self._stored, intake, reports))
-            await self._until_fewer(_MOST_PENDING)
+            # A report under an ID that is not yet stored would make a new user of that ID.
+            await self._until_fewer(1 if intake.draft.claimed else _MOST_PENDING)
 
     async def next_response(
         self, reader: "asyncio.Task[None]", heartbeat: float

@@ -1,7 +1,8 @@
 """Who exists, under which IDs, and who holds which alias or is in which group."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from mcgw import v1
 from mcgw.lms.config import LmsConfig
@@ -23,6 +24,8 @@ class Directory:
         self.further: dict[str, str] = {}
         self._further_of: dict[str, list[str]] = {}
         self._sets: dict[str, set[Target]] = {}
+        #: Told when a user's IDs change: all that they had or have, and the change's position.
+        self.on_ids: Callable[[set[str], int], None] = lambda names, position: None
         self.configure(config)
         records.listen("services", self._note_services)
         for kind in SET_KINDS:
@@ -57,20 +60,18 @@ class Directory:
     def holds(self, user: str, alias: str) -> bool:
         return user in self.members((ALIAS, alias))
 
-    def enrolment(self, user: str, service_ids: Sequence[v1.ServiceId] = ()) -> list[Change]:
-        changes = [] if user in self.users else [Change("user", user, "", True)]
-        if service_ids:
-            pairs = [[each.service or v1.SERVICE_MCPTT, each.id] for each in service_ids]
-            changes.append(Change("services", user, "", pairs))
-        return changes
+    def enrolment(self, user: str) -> list[Change]:
+        return [] if user in self.users else [Change("user", user, "", True)]
 
-    def _note_services(self, user: str, _name: str, _position: int) -> None:
+    def _note_services(self, user: str, _name: str, position: int) -> None:
+        before = self.ids_of(user)
         for name in self._further_of.pop(user, ()):
             if self.further.get(name) == user:
                 del self.further[name]
         if names := [name for _, name in self.services_of(user) if name != user]:
             self._further_of[user] = names
             self.further.update(dict.fromkeys(names, user))
+        self.on_ids({*before, *names}, position)
 
     def _note_member(self, kind: Kind, name: str, user: str, _position: int) -> None:
         sets = self._sets.setdefault(user, set())
@@ -80,3 +81,35 @@ class Directory:
             sets.discard((kind, name))
         if not sets:
             del self._sets[user]
+
+
+class Draft:
+    """The service IDs as they will be once the changes so far of one write are stored."""
+
+    def __init__(self, directory: Directory) -> None:
+        self._directory = directory
+        #: The further IDs that change hands, each with its new user.
+        self.claimed: dict[str, str] = {}
+        self._services: dict[str, list[list[Any]]] = {}
+
+    def main(self, name: str) -> str:
+        return self.claimed.get(name) or self._directory.main(name)
+
+    def enrolment(self, user: str, service_ids: Sequence[v1.ServiceId]) -> list[Change]:
+        """A further ID has one user, so whoever had it before loses it."""
+        directory = self._directory
+        changes = directory.enrolment(user)
+        if service_ids:
+            pairs = [[each.service or v1.SERVICE_MCPTT, each.id] for each in service_ids]
+            changes.append(self._state(user, pairs))
+        for name in (each.id for each in service_ids):
+            if name not in directory.users and (former := self.main(name)) != user:
+                self.claimed[name] = user
+                if former != name:
+                    had = self._services.get(former, directory.services_of(former))
+                    changes.append(self._state(former, [[*e] for e in had if e[1] != name]))
+        return changes
+
+    def _state(self, user: str, pairs: list[list[Any]]) -> Change:
+        self._services[user] = pairs
+        return Change("services", user, "", pairs or None)

@@ -5,7 +5,7 @@ from collections.abc import Set
 
 from mcgw import v1
 from mcgw.lms.core import Core
-from mcgw.lms.directory import SET_KINDS
+from mcgw.lms.directory import SET_KINDS, Draft
 from mcgw.lms.intake import check_service_ids
 from mcgw.lms.layering import to_text
 from mcgw.lms.log import Change
@@ -40,11 +40,11 @@ class Enrolling:
         request.DiscardUnknownFields()
         await self._core.journal.catch_up()
         changes: list[Change] = []
-        further: dict[str, str] = {}
+        draft = Draft(self._directory)
         joined: dict[Target, set[str]] = {}
         for index, change in enumerate(request.changes):
             try:
-                changes += self._translate(change, further, joined)
+                changes += self._translate(change, draft, joined)
             except FieldError as error:
                 raise error.within(f"changes[{index}]") from None
         await self._core.journal.change(changes)
@@ -76,15 +76,14 @@ class Enrolling:
         return response
 
     def _translate(
-        self, change: v1.DirectoryChange, further: dict[str, str], joined: dict[Target, set[str]]
+        self, change: v1.DirectoryChange, draft: Draft, joined: dict[Target, set[str]]
     ) -> list[Change]:
-        """`further` and `joined` hold what the request's earlier changes have done."""
+        """`draft` and `joined` hold what the request's earlier changes have done."""
         directory, name = self._directory, self._local(change.user, "user")
-        user = further.get(name) or directory.main(name)
+        user = draft.main(name)
         if change.action == v1.DIRECTORY_ACTION_ENROL:
             check_service_ids(change.service_ids, self._local)
-            further.update({e.id: user for e in change.service_ids if e.id not in directory.users})
-            return directory.enrolment(user, change.service_ids)
+            return draft.enrolment(user, change.service_ids)
         changes = directory.enrolment(user)
         if change.action == v1.DIRECTORY_ACTION_CONFIGURE:
             check_configuration(change.configuration, "configuration")

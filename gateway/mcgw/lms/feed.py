@@ -43,6 +43,7 @@ class Feed:
         self._backlog = Backlog(core.config.subscriptions.max_backlog, cursor.urgent)
         self._pacer = Pacer(interval) if interval else None
         self._opening: deque[str] = deque()
+        self._lost: dict[str, None] = {}
         self._stirred = asyncio.Event()
         if cursor.opening is not None:
             self._opening.extend(sorted(u for u in audience.shown if u > cursor.opening))
@@ -73,14 +74,21 @@ class Feed:
         if fix.emergency and self._backlog.full:
             self.end_replay(fix.position, live=False)
 
-    def greet(self, user: str, position: int) -> None:
-        """The change at this position has made a user visible: say where they last were."""
+    def greet(self, user: str, position: int, *, replayed: bool = True) -> None:
+        """The change at this position has made a user visible: say where they last were.
+
+        Without `replayed`, leave out a position that the running replay brings anyway.
+        """
         if not self._updates_only and user in self.audience.shown:
             for fix in self._core.positions.latest(user):
-                if fix.position < position:
+                if fix.position < position and (replayed or fix.position <= self._cursor.through):
                     self._backlog.add(as_last_known(fix, position))
                     if self._pacer:
                         self._pacer.held.pop((user, fix.label), None)
+
+    def lose(self, user: str) -> None:
+        """The running replay leaves out reports that the caller may have been owed."""
+        self._lost[user] = None
 
     def skip_to(self, position: int) -> None:
         """What lies before cannot be replayed: each user gets a gap, and the latest position."""
@@ -118,14 +126,17 @@ class Feed:
         while news and size < (MAX_BATCH_BYTES if news[0].via else _MOST_STATUS_BYTES):
             size += news[0].ByteSize() + 3
             message.outcomes.append(news.popleft())
-        if not news and size < MAX_BATCH_BYTES:
+        while self._lost and not news and size < _OPENING_BYTES:
+            user, _ = self._lost.popitem()
+            size += self.audience.add_gap(message.gaps, user, v1.GAP_REASON_REPLAY_WINDOW)
+        if not (news or self._lost) and size < MAX_BATCH_BYTES:
             self._open(message)
             if not self.replaying:
                 items = backlog.take(routine=not self._opening)
                 if self._pacer and not (backlog.items or self._opening):
                     items += self._pacer.release(time.monotonic())
                 self._put(message, items)
-        if news or self._opening or (backlog.items and not self.replaying):
+        if news or self._lost or self._opening or (backlog.items and not self.replaying):
             self._stirred.set()
         message.resume_token = self._token()
         return message
@@ -157,7 +168,7 @@ class Feed:
 
     def _token(self) -> bytes:
         cursor, backlog = self._cursor, self._backlog
-        if not (self.replaying or self._opening):
+        if not (self.replaying or self._opening or self._lost):
             offered = self._core.journal.position if self.live else self.seen
             cursor.through = backlog.items[0].position - 1 if backlog.items else offered
         cursor.urgent = backlog.urgent

@@ -12,7 +12,7 @@ from mcgw.lms import log
 from mcgw.lms.core import Core
 from mcgw.lms.directory import SET_KINDS
 from mcgw.lms.feed import Feed
-from mcgw.lms.log import Entry, Fix, StoreError
+from mcgw.lms.log import Change, Entry, Fix, StoreError
 from mcgw.lms.store import Store
 from mcgw.model.flows import ALIAS, USER, Kind, ResultCode, Target, outcome
 
@@ -25,6 +25,7 @@ class Hub:
         self.feeds: set[Feed] = set()
         self._by_user: dict[str, list[Feed]] = {}
         self._by_set: dict[Target, set[Feed]] = {}
+        self._by_requester: dict[str, set[Feed]] = {}
         self._behind: list[Feed] = []
         self._wanted = asyncio.Event()
         #: For each running replay, the entries that came since it began.
@@ -32,15 +33,17 @@ class Hub:
         core.on_entry = self._route
         core.on_policy.add(self._judge_all)
         core.journal.on_health = self._judge_all
-        for word in ("restriction", "services"):
-            core.records.listen(word, self._user_changed)
+        core.directory.on_ids = self._ids_changed
+        core.records.listen("restriction", self._user_changed)
         for kind, word in SET_KINDS.items():
             core.records.listen(word, partial(self._member_changed, kind))
 
     @contextmanager
     def serving(self, feed: Feed) -> Iterator[None]:
         sets, position = feed.audience.sets, self._core.journal.position
+        requester = feed.audience.access.requester.user
         self.feeds.add(feed)
+        self._by_requester.setdefault(requester, set()).add(feed)
         for user in feed.audience.ways:
             self._by_user.setdefault(user, []).append(feed)
         for target in sets:
@@ -54,6 +57,9 @@ class Hub:
             yield
         finally:
             self.feeds.discard(feed)
+            self._by_requester[requester].discard(feed)
+            if not self._by_requester[requester]:
+                del self._by_requester[requester]
             feed.replaying = False
             for user in feed.audience.ways:
                 self._forget(feed, user)
@@ -151,15 +157,22 @@ class Hub:
                     via = (_KINDS[change.kind], change.subject)
                     for feed in feeds.intersection(self._by_set.get(via, ())):
                         if position > feed.seen and via in feed.audience.living:
-                            self._replay_membership(feed, via, change.name, position)
+                            self._replay_membership(feed, via, change, position)
+                elif change.kind == "restriction" and change.value is None:
+                    for feed in feeds.intersection(self._by_user.get(change.subject, ())):
+                        names = feed.audience.access.restriction_names()
+                        if position > feed.seen and (change.alone or change.name in names):
+                            feed.greet(change.subject, position, replayed=False)
 
-    def _replay_membership(self, feed: Feed, via: Target, user: str, position: int) -> None:
-        audience, member = feed.audience, self._core.directory.members(via).get(user)
-        if member is None:
+    def _replay_membership(self, feed: Feed, via: Target, change: Change, position: int) -> None:
+        audience, user = feed.audience, change.name
+        if user not in self._core.directory.members(via):
             if audience.access.admit(user)[1] == v1.RESULT_OK:
                 audience.news.append(outcome((USER, user), v1.RESULT_LEFT, via))
         elif user in audience.shown and audience.since(user) == position:
             feed.greet(user, position)
+        elif user in audience.shown and audience.since(user) > position and change.value is None:
+            feed.lose(user)  # they left and came back: only the present membership is replayed
 
     def _route(self, entry: Entry, fixes: list[Fix]) -> None:
         for tail in self._tails.values():
@@ -203,6 +216,15 @@ class Hub:
     def _user_changed(self, user: str, _name: str, position: int) -> None:
         for feed in list(self._by_user.get(user, ())):
             self._judge(feed, user, position)
+
+    def _ids_changed(self, names: set[str], position: int) -> None:
+        for name in names:
+            self._user_changed(name, "", position)
+            for via in self._core.directory.sets_of(name):
+                for feed in self._by_set.get(via, ()):
+                    self._judge(feed, name, position)
+            for feed in self._by_requester.get(name, ()):
+                self._judge_feed(feed, position)
 
     def _member_changed(self, kind: Kind, name: str, user: str, position: int) -> None:
         for feed in self._by_set.get((kind, name), ()):

@@ -6,6 +6,7 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.lms.core import Core
+from mcgw.lms.directory import Draft
 from mcgw.lms.log import Change, Upload, Write, reports_part
 from mcgw.lms.radios import Answer, Radio
 from mcgw.model.batches import inspect_reports
@@ -46,6 +47,7 @@ class Intake:
         #: To configure, and to pass on, once the write is stored.
         self.registered: list[Radio] = []
         self.answers: list[Answer] = []
+        self.draft = Draft(core.directory)
         self._core, self._directory, self._peer = core, core.directory, peer
         self._session, self._now = session, time.time()
 
@@ -73,7 +75,7 @@ class Intake:
         for index, name in enumerate(found.users) if names else ():
             if name in names and index not in faults:
                 try:
-                    user = reports[index].user = directory.main(self._own(name, "user"))
+                    user = reports[index].user = self.draft.main(self._own(name, "user"))
                 except FieldError as error:
                     faults[index] = error.with_traceback(None)
                 else:
@@ -127,7 +129,7 @@ class Intake:
     def _register(self, registration: v1.Registration) -> None:
         user, label = radio = self._radio(registration.radio)
         check_service_ids(registration.service_ids, self._own)
-        if self._directory.main(user) != user:
+        if self.draft.main(user) != user:
             raise FieldError("radio.user", "is a further ID of another user: give the main one")
         known = self._core.records.of("radio", user)
         if label not in known and len(known) >= _MOST_RADIOS:
@@ -139,7 +141,7 @@ class Intake:
         value: dict[str, Any] = {"session": self._session, "time": int(self._now)}
         if unsupported := PARAMETER_FIELDS.keys() & registration.unsupported_parameters:
             value["unsupported"] = sorted(unsupported)
-        self.write.changes += self._directory.enrolment(user, registration.service_ids)
+        self.write.changes += self.draft.enrolment(user, registration.service_ids)
         self.write.changes.append(Change("radio", user, label, value))
         self.registered.append(radio)
 
@@ -171,7 +173,7 @@ class Intake:
             check_report(report)
         except FieldError as error:
             raise error.within("report") from None
-        if self._directory.main(report.user) != radio[0]:
+        if self.draft.main(report.user) != radio[0]:
             raise FieldError("report.user", "is not the user of the radio that answers")
         report.user, report.ue_label = radio
         report.ClearField("groups")

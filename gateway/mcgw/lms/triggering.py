@@ -1,6 +1,7 @@
 """Client-triggered reporting by criteria (TS 23.280 10.9.2.4, 10.9.3.3, 10.9.3.8.2)."""
 
 import asyncio
+import math
 from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
 from typing import Any
@@ -13,18 +14,67 @@ from mcgw.lms.hub import Hub
 from mcgw.lms.layering import to_text
 from mcgw.lms.locating import queries_for
 from mcgw.lms.log import Change, Fix, Write
-from mcgw.lms.radios import Radios
+from mcgw.lms.radios import Radio, Radios
 from mcgw.lms.tokens import Cursor
 from mcgw.model.flows import listed
+from mcgw.model.geometry import distance_metres
 from mcgw.model.locations import has_element, keep_elements
-from mcgw.model.times import seconds
+from mcgw.model.times import nanoseconds, seconds
+
+
+class _Selection:
+    """Which reports are the caller's. The radio also reports for others, by their criteria.
+
+    Any report restarts a radio's period and distance, so others' criteria may keep the caller's
+    from ever firing. Those two are therefore reckoned here too, from the caller's last report.
+    """
+
+    def __init__(self, request: v1.TriggerReportingRequest) -> None:
+        triggers = request.configuration.routine_triggers.triggers
+        self._events = {each.event for each in triggers}
+        if request.immediate:
+            self._events.add(v1.TRIGGER_EVENT_ON_DEMAND)
+        self._ids = {each.id for each in triggers if each.id}
+        periods = [nanoseconds(each.period) for each in triggers if each.HasField("period")]
+        distances = [each.distance_metres for each in triggers if each.distance_metres]
+        self._period = min(periods, default=math.inf)
+        self._distance = min(distances, default=math.inf)
+        #: For each radio, the time and place from which they are reckoned.
+        self._times: dict[Radio, int] = {}
+        self._points: dict[Radio, v1.Point] = {}
+
+    def wants(self, fix: Fix) -> bool:
+        report, radio = v1.Report.FromString(fix.data), (fix.user, fix.label)
+        point = self._point(report)
+        wanted = (
+            fix.emergency
+            or report.trigger in self._events
+            or not self._ids.isdisjoint(report.trigger_ids)
+            or fix.time - self._times.setdefault(radio, fix.time) >= self._period
+            or (
+                point is not None
+                and distance_metres(self._points.setdefault(radio, point), point) >= self._distance
+            )
+        )
+        if wanted:
+            self._times[radio] = fix.time
+            if point is not None:
+                self._points[radio] = point
+        return wanted
+
+    def _point(self, report: v1.Report) -> v1.Point | None:
+        """The newest, if distance matters."""
+        if self._distance == math.inf:
+            return None
+        located = [each for each in report.locations if each.HasField("point")]
+        return max(located, key=lambda e: nanoseconds(e.measure_time)).point if located else None
 
 
 class Triggering:
     def __init__(self, access: Access, radios: Radios, request: v1.TriggerReportingRequest) -> None:
         self._core, self._radios, self._request = access.core, radios, request
         self._audience = Audience(access, listed(request.targets))
-        self._events = {each.event for each in request.configuration.routine_triggers.triggers}
+        self._selection = _Selection(request)
         #: The users whose radios have the criteria.
         self._configured: set[str] = set()
 
@@ -33,7 +83,7 @@ class Triggering:
         interval = seconds(request.configuration.min_interval)
         feed = Feed(audience, Cursor(b"", core.journal.position), interval, updates_only=True)
         if request.configuration.HasField("routine_triggers"):
-            feed.wants = self._wants
+            feed.wants = self._selection.wants
         session, timer = core.sessions.open(), None
         if length := seconds(request.duration):
             loop = asyncio.get_running_loop()
@@ -71,12 +121,6 @@ class Triggering:
             for query in queries:
                 query.query_id = session
             self._radios.ask(queries)
-
-    def _wants(self, fix: Fix) -> bool:
-        """The radio also reports for others, by their criteria."""
-        event = v1.Report.FromString(fix.data).trigger
-        asked = self._request.immediate and event == v1.TRIGGER_EVENT_ON_DEMAND
-        return fix.emergency or asked or event in self._events
 
     def _trim(self, report: v1.Report) -> bool:
         """Leave just the elements that were asked for. Returns whether any is left."""
