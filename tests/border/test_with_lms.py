@@ -4,10 +4,12 @@ import time
 
 import pytest
 
+from mcgw import v1
 from mcgw.model import flows
 from tests.border.owner import HERE, report
 from tests.border.rig import (
     CROSSING,
+    DISPATCH,
     ENGINE_1,
     GHOST,
     INVESTIGATOR,
@@ -81,3 +83,24 @@ async def test_a_replay_under_a_least_interval_keeps_an_emergency_in_its_place(r
     while len(seen) < 2:
         seen += times_of((await stream.read()).reports)
     assert seen == [start + 1, start + 2]
+
+
+async def test_the_partners_cancel_does_not_end_an_operators_view(real):
+    await real.reload(rule())
+    request = v1.ViewAsPartnerRequest(partner="police", requester=DISPATCH, users=[U1])
+    view, radio = real.admin.ViewAsPartner(request), await real.server.attach(U1)
+    assert (await view.read()).HasField("explanation") and (await view.read()).seen.outcomes
+    await real.police.ask(flows.CANCEL_SUBSCRIPTION, ENGINE_1)
+    assert (await view.read()).HasField("explanation")
+    await radio.send(report(U1))
+    while not (reports := (await view.read()).seen.reports):
+        pass
+    assert reports[0].user == ENGINE_1
+
+
+async def test_a_view_takes_its_users_as_internal_ids(real):
+    real.partners["police"]["mapping"] = {"pairs": {U1: U2, U2: U1}}
+    await real.reload(rule(targets=U1))
+    view = real.admin.ViewAsPartner(v1.ViewAsPartnerRequest(partner="police", users=[U1]))
+    (verdict,) = (await view.read()).explanation.verdicts
+    assert (verdict.internal_id, verdict.external_id, verdict.allowed) == (U1, U2, True)

@@ -93,9 +93,13 @@ class Admin:
             action="subscribe",
             targets=v1.Targets(users=request.users),
         )
-        station, told = self._station, None
+        station = self._station
+
+        def judged() -> v1.ExplainResponse:
+            return explain(station.state, question, time.time(), station.suspended, internal=True)
+
         while True:  # a new subscription whenever the verdicts change
-            verdicts = explain(station.state, question, time.time(), station.suspended)
+            verdicts = judged()
             told, epoch = verdicts, station.epoch
             names = [each.external_id for each in verdicts.verdicts if each.external_id]
             async with aclosing(Merge[v1.SubscribeResponse]()) as merge:
@@ -111,8 +115,10 @@ class Admin:
                     if merge.finished:
                         await asyncio.sleep(0.25)
                     elif entry := await merge.next(time.monotonic() + 0.25):
+                        if any(o.result == v1.RESULT_CANCELLED for o in entry[1].outcomes):
+                            break  # the requester cancelled all of its leases, and so this one
                         entry[1].ClearField("resume_token")
                         yield v1.ViewAsPartnerResponse(seen=entry[1])
                     if epoch != station.epoch:
                         epoch = station.epoch
-                        verdicts = explain(station.state, question, time.time(), station.suspended)
+                        verdicts = judged()

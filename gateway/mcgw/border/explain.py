@@ -18,8 +18,14 @@ ACTIONS = ("request", "subscribe", "cancel_other", "configure", "history")
 
 
 def explain(
-    state: State, request: v1.ExplainRequest, now: float, suspended: Collection[str] = ()
+    state: State,
+    request: v1.ExplainRequest,
+    now: float,
+    suspended: Collection[str] = (),
+    *,
+    internal: bool = False,
 ) -> v1.ExplainResponse:
+    """A target is read as the caller would write it, or else as an `internal` ID."""
     if request.direction not in ("inbound", "outbound"):
         raise FieldError("direction", "must be inbound or outbound")
     if request.action not in ACTIONS:
@@ -37,7 +43,7 @@ def explain(
     verdicts = []
     for target in listed(request.targets):
         verdict = judge.named(target)
-        if not verdict.internal and domain_of(target[1]) in state.config.domains:
+        if internal or (not verdict.internal and domain_of(target[1]) in state.config.domains):
             verdict = judge.yielded(target)
         verdicts.append(verdict)
     return explanation(judge, verdicts)

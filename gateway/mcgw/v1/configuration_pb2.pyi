@@ -198,7 +198,9 @@ class ReportingConfiguration(_message.Message):
 
     @_builtins.property
     def emergency_elements(self) -> Global___ElementSet:
-        """Requested emergency location information. Absent: all elements."""
+        """Requested emergency location information. Absent: all elements. A radio
+        that has none of them sends the routine ones.
+        """
 
     @_builtins.property
     def routine_triggers(self) -> Global___TriggerSet:

@@ -338,7 +338,8 @@ class CancelSubscriptionRequest(_message.Message):
     subscriber_system: _builtins.str
     """The partner that `subscriber` belongs to, set by the gateway like
     Requester.system. Empty: the system that owns the targets. A local caller
-    may set it to cancel a partner's subscription to local users. Extension.
+    may set it to cancel a partner's subscription to local users. For foreign
+    targets it needs `subscriber`. Extension.
     """
     @_builtins.property
     def requester(self) -> _identity_pb2.Requester:
