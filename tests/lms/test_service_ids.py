@@ -103,3 +103,40 @@ async def test_a_trigger_takes_in_a_member_who_gains_its_service(on_sqlite):
     await server.update("ENROL", ANN, service_ids=ids(ANN))
     await (await server.attach()).send(report(ANN, 1, emergency=True))
     assert (await settled(server, stream)).numbers == [1, 99]
+
+
+@pytest.mark.parametrize(("restricting", "shown"), [(ANN, VIDEO), (VIDEO, ANN)])
+async def test_a_restriction_covers_an_id_that_was_a_user_first(on_sqlite, restricting, shown):
+    server = await on_sqlite.start()
+    await server.update("AFFILIATE", VIDEO, group=CREW)
+    await server.update("ENROL", ANN, service_ids=ids(ANN))
+    stream = await server.subscribe(shown, CAT)
+    await server.restrict(restricting)
+    await (await server.attach()).send(report(shown, 1))
+    await settled(server, stream)
+    assert (stream.numbers, stream.results[shown]) == ([99], "RESTRICTED")
+    assert not (await server.history(shown)).reports
+    await server.restrict(restricting, False)
+    assert (await stream.has(1)).results[shown] == "OK"
+
+
+async def test_a_deny_rule_covers_an_id_that_was_a_user_first(on_sqlite):
+    server = await on_sqlite.start(rules=[*OPEN, rule("not ann", "deny", targets=ANN)])
+    await (await server.attach()).send(report(VIDEO, 1))
+    await server.update("ENROL", ANN, service_ids=ids(ANN))
+    assert (await server.last_known(VIDEO)).results == {VIDEO: "DENIED"}
+
+
+async def test_a_history_ends_when_its_id_passes_to_another_user(on_sqlite):
+    server = await on_sqlite.start()
+    await server.update("ENROL", ANN, service_ids=ids(ANN))
+    radio = await server.attach(ANN)
+    await radio.send(report(ANN, 1))
+    asking = server.start("RequestHistory", VIDEO)
+    query = await radio.next("history_queries")
+    await server.update("ENROL", BOB, service_ids=ids(BOB))
+    await server.restrict(ANN)
+    answer = {"query_id": query.query_id, "radio": query.radio, "last": True}
+    await radio.write(history_answers=[answer])
+    await asking.to_end()
+    assert (asking.numbers, word(asking.messages[-1].outcome.result)) == ([], "UNKNOWN_TARGET")

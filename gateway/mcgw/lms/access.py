@@ -73,10 +73,11 @@ class Access:
         return service in theirs & ours
 
     def _is_restricted(self, user: str) -> bool:
-        restrictions = self.core.records.of("restriction", user)
-        if not restrictions or user == self.own_user:
+        ids, restrictions = self.core.directory.ids_of(user), self.core.records.all("restriction")
+        stated = [restrictions[each] for each in ids if each in restrictions]
+        if not stated or self.own_user in ids:
             return False
-        return any(name in restrictions for name in self.restriction_names())
+        return any(name in each for name in self.restriction_names() for each in stated)
 
     def restriction_names(self) -> list[str]:
         """The names of the restriction records that would hold against the requester."""

@@ -45,7 +45,11 @@ class Directory:
         return user in self.users or user in self.listed
 
     def ids_of(self, user: str) -> list[str]:
-        return [user, *self._further_of.get(user, ())]
+        """An ID that was a user before another listed it stays one, but is the same person."""
+        ids = [user, *self._further_of.get(user, ())]
+        if owner := self.further.get(user):
+            ids += [each for each in (owner, *self._further_of.get(owner, ())) if each not in ids]
+        return ids
 
     def services_of(self, user: str) -> Sequence[tuple[v1.Service.ValueType, str]]:
         """Empty if none were ever stated."""

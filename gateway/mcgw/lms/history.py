@@ -60,7 +60,7 @@ class History:
                         if (radio := (user, answer.radio.ue_label)) in unheard:
                             unheard.remove(radio)
                             _add_status(status, answer.status)
-            result = access.judge(request.user)[1]
+            result = _judge_again(access, request.user, user)
             if result == v1.RESULT_OK:
                 result = v1.RESULT_OK if whole else v1.RESULT_UNREACHABLE
                 settled = outcome((USER, request.user), result)
@@ -177,7 +177,7 @@ class History:
         """Wait out the pace. Returns why the transfer must end, if it must."""
         until = time.monotonic() + pause
         while not transfer.lms_cancelled.is_set():
-            if (result := access.judge(name)[1]) != v1.RESULT_OK:
+            if (result := _judge_again(access, name, transfer.owner[2])) != v1.RESULT_OK:
                 return result
             if (left := until - time.monotonic()) <= 0:
                 return None
@@ -205,6 +205,12 @@ class History:
                 if order.type != v1.CANCELLATION_TYPE_RADIO:
                     transfer.lms_cancelled.set()
                 transfer.question.wake()
+
+
+def _judge_again(access: Access, name: str, user: str) -> ResultCode:
+    """The ID may have passed to another user, whose consent says nothing of this one's history."""
+    now, result = access.judge(name)
+    return result if now == user else v1.RESULT_UNKNOWN_TARGET
 
 
 def _add_status(status: v1.HistoryStatus, more: v1.HistoryStatus) -> None:

@@ -34,7 +34,7 @@ class Hub:
         core.on_policy.add(self._judge_all)
         core.journal.on_health = self._judge_all
         core.directory.on_ids = self._ids_changed
-        core.records.listen("restriction", self._user_changed)
+        core.records.listen("restriction", self._restriction_changed)
         for kind, word in SET_KINDS.items():
             core.records.listen(word, partial(self._member_changed, kind))
 
@@ -213,13 +213,17 @@ class Hub:
         for feed in self.feeds:
             self._judge_feed(feed)
 
-    def _user_changed(self, user: str, _name: str, position: int) -> None:
+    def _restriction_changed(self, user: str, _name: str, position: int) -> None:
+        for each in self._core.directory.ids_of(user):
+            self._user_changed(each, position)
+
+    def _user_changed(self, user: str, position: int) -> None:
         for feed in list(self._by_user.get(user, ())):
             self._judge(feed, user, position)
 
     def _ids_changed(self, names: set[str], position: int) -> None:
         for name in names:
-            self._user_changed(name, "", position)
+            self._user_changed(name, position)
             for via in self._core.directory.sets_of(name):
                 for feed in self._by_set.get(via, ()):
                     self._judge(feed, name, position)
@@ -232,7 +236,9 @@ class Hub:
         if kind == ALIAS:  # restrictions follow the holders of an alias (10.9.2.19 note 3)
             for feed in self.feeds:
                 if feed.audience.access.own_user == user:
-                    restricting = self._core.records.all("restriction").keys()
+                    stated = self._core.records.all("restriction")
+                    ids_of = self._core.directory.ids_of
+                    restricting = {each for other in stated for each in ids_of(other)}
                     for other in restricting & feed.audience.ways.keys():
                         self._judge(feed, other, position)
 
