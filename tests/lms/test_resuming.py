@@ -17,8 +17,8 @@ async def test_a_holder_who_left_and_came_back_meanwhile_has_a_gap(system):
     await server.update("TAKE_OVER_ALIAS", ANN, functional_alias=CHIEF)
     await radio.send(report(CAT, 4))
     stream = await (await server.subscribe(CAT, aliases=[CHIEF], **resumption)).has(4)
-    assert [(each.user, each.via, each.reason) for each in stream.all("gaps")] == [
-        (ANN, CHIEF, v1.GAP_REASON_REPLAY_WINDOW)
+    assert sorted((each.user, each.via, each.reason) for each in stream.all("gaps")) == [
+        (user, CHIEF, v1.GAP_REASON_REPLAY_WINDOW) for user in (ANN, BOB)
     ]
     assert (stream.numbers, stream.results[ANN, CHIEF]) == ([3, 4], "OK")
 

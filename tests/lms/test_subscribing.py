@@ -274,6 +274,8 @@ async def test_a_replay_says_who_left_and_holds_no_track_from_before_joining(sys
     again = await (await server.subscribe(aliases=[CHIEF], **resumption)).has(3)
     assert again.numbers == [3]
     assert again.results == {CHIEF: "OK", (BOB, CHIEF): "OK", (ANN, CHIEF): "LEFT"}
+    gaps = [(gap.user, gap.via, gap.reason) for gap in again.all("gaps")]
+    assert gaps == [(ANN, CHIEF, v1.GAP_REASON_REPLAY_WINDOW)]
 
 
 async def test_heartbeats_come_on_an_idle_stream(on_sqlite):

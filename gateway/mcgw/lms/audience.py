@@ -116,10 +116,17 @@ class Audience:
         return size
 
     def add_gap(
-        self, gaps: Any, user: str, reason: v1.GapReason.ValueType, count: int | None = None
+        self,
+        gaps: Any,
+        user: str,
+        reason: v1.GapReason.ValueType,
+        count: int | None = None,
+        left: Target | None = None,
     ) -> int:
-        """As `show`, for a gap."""
+        """As `show`, for a gap. `left` is an alias or group that no longer yields the user."""
         ways = dict(reversed(self.ways[user].keys())) if user in self.shown else {}
+        if not ways and left in self.living and self.access.judge(user)[1] == v1.RESULT_OK:
+            ways = {user: left}
         for name, via in ways.items():
             gap = gaps.add(user=name, reason=reason, skipped_reports=count)
             if via:

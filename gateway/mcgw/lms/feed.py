@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable
 
 from mcgw import v1
-from mcgw.lms.audience import Audience
+from mcgw.lms.audience import Audience, Way
 from mcgw.lms.backlog import Backlog, Item, Pacer, Skipped
 from mcgw.lms.log import Fix
 from mcgw.lms.tokens import Cursor
-from mcgw.model.flows import MAX_BATCH_BYTES
+from mcgw.model.flows import MAX_BATCH_BYTES, Target
 
 #: The first message gives each target's status, for as many as gRPC lets one message hold.
 _MOST_STATUS_BYTES = 3_800_000
@@ -43,7 +43,7 @@ class Feed:
         self._backlog = Backlog(core.config.subscriptions.max_backlog, cursor.urgent)
         self._pacer = Pacer(interval) if interval else None
         self._opening: deque[str] = deque()
-        self._lost: dict[str, None] = {}
+        self._lost: dict[Way, None] = {}
         self._stirred = asyncio.Event()
         if cursor.opening is not None:
             self._opening.extend(sorted(u for u in audience.shown if u > cursor.opening))
@@ -86,9 +86,9 @@ class Feed:
                     if self._pacer:
                         self._pacer.held.pop((user, fix.label), None)
 
-    def lose(self, user: str) -> None:
+    def lose(self, user: str, left: Target | None = None) -> None:
         """The running replay leaves out reports that the caller may have been owed."""
-        self._lost[user] = None
+        self._lost[user, left] = None
 
     def skip_to(self, position: int) -> None:
         """What lies before cannot be replayed: each user gets a gap, and the latest position."""
@@ -127,8 +127,10 @@ class Feed:
             size += news[0].ByteSize() + 3
             message.outcomes.append(news.popleft())
         while self._lost and not news and size < _OPENING_BYTES:
-            user, _ = self._lost.popitem()
-            size += self.audience.add_gap(message.gaps, user, v1.GAP_REASON_REPLAY_WINDOW)
+            (user, left), _ = self._lost.popitem()
+            size += self.audience.add_gap(
+                message.gaps, user, v1.GAP_REASON_REPLAY_WINDOW, left=left
+            )
         if not (news or self._lost) and size < MAX_BATCH_BYTES:
             self._open(message)
             if not self.replaying:

@@ -169,6 +169,8 @@ class Hub:
         if user not in self._core.directory.members(via):
             if audience.access.admit(user)[1] == v1.RESULT_OK:
                 audience.news.append(outcome((USER, user), v1.RESULT_LEFT, via))
+                if change.value is None and user not in audience.shown:
+                    feed.lose(user, via)
         elif user in audience.shown and audience.since(user) == position:
             feed.greet(user, position)
         elif user in audience.shown and audience.since(user) > position and change.value is None:

@@ -36,8 +36,9 @@ class _GapReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_GapReason.V
     GAP_REASON_SLOW_READER: _GapReason.ValueType  # 1
     """The subscriber fell far behind. The latest position follows."""
     GAP_REASON_REPLAY_WINDOW: _GapReason.ValueType  # 2
-    """The stream was away for longer than the owner can replay. The latest
-    position follows.
+    """The stream was away for longer than the owner can replay, or the user left
+    the alias or group meanwhile. Unless they are gone, the latest position
+    follows.
     """
     GAP_REASON_INVALID_REPORT: _GapReason.ValueType  # 3
     """A gateway dropped reports that broke the contract."""
@@ -52,8 +53,9 @@ GAP_REASON_UNSPECIFIED: GapReason.ValueType  # 0
 GAP_REASON_SLOW_READER: GapReason.ValueType  # 1
 """The subscriber fell far behind. The latest position follows."""
 GAP_REASON_REPLAY_WINDOW: GapReason.ValueType  # 2
-"""The stream was away for longer than the owner can replay. The latest
-position follows.
+"""The stream was away for longer than the owner can replay, or the user left
+the alias or group meanwhile. Unless they are gone, the latest position
+follows.
 """
 GAP_REASON_INVALID_REPORT: GapReason.ValueType  # 3
 """A gateway dropped reports that broke the contract."""
