@@ -37,8 +37,9 @@ def bench(*arguments, **scale):
 def test_the_quick_run_gives_the_six_ratios():
     found = bench("--quick", users=200, batch=50, notifications=200, singles=20, calls=10)
     assert all(found[key] > 0 for key in RATIOS)
-    # Five busy streams, less the two users outside the area; single messages; three kinds of call.
-    assert found["cpu"]["reports_checked"] == 5 * (5 * 200 - 2 + 20 + 3 * 10)
+    # Nine rounds of five busy streams, less the two users outside the area; single messages; three
+    # kinds of call.
+    assert found["cpu"]["reports_checked"] == 9 * (5 * 200 - 2 + 20 + 3 * 10)
 
 
 @pytest.mark.tooling
