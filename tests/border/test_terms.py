@@ -283,3 +283,10 @@ async def test_a_reset_does_not_tell_whether_a_withheld_radio_is_on(rig, result,
         reset = await rig.police.ask(CONFIGURE, ENGINE_1, configuration={})
         assert reset.results == {ENGINE_1: told}
         assert isinstance(rig.lms.requests[-1], v1.ConfigureTemporarilyRequest)
+
+
+async def test_an_area_sorts_the_reports_of_one_large_message(rig):
+    await rig.reload(rule(terms={"area": rig.area()}))
+    stream, start = await rig.police.watch(ENGINE_1), int(time.time())
+    rig.lms.publish(*(report(U1, AWAY if n % 3 == 1 else HERE, start + n) for n in range(9)))
+    assert times_of((await stream.read()).reports) == [start + n for n in (0, 2, 3, 5, 6, 8)]

@@ -82,6 +82,9 @@ def assert_agrees(message):
     assert batch.triggers - {0} == {report.trigger for report in reports} - {0}
     assert batch.single == all(len(report.locations) == 1 for report in reports)
     assert batch.all_points == all(location.HasField("point") for location in locations)
+    if points := batch.points():
+        assert batch.single
+        assert points == [(each.point.latitude, each.point.longitude) for each in locations]
 
 
 def test_every_field_is_tried():

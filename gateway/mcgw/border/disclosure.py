@@ -88,7 +88,7 @@ class Discloser:
 
         Returns what can still be said of the batch.
         """
-        after, faults = batch, batch.faults
+        after, faults, points = batch, batch.faults, batch.points()
         for index, report in enumerate(reports):
             if (cut := cuts[index]) and cut.keeps_point:
                 continue
@@ -99,7 +99,7 @@ class Discloser:
                     continue
             cut, interval = entry.steady, 0.0
             if cut is None or self._history:
-                grant = self._choose(entry, report, batch.single, now, remarks)
+                grant = self._choose(entry, report, points[index] if points else None, now, remarks)
                 if grant is None:
                     continue
                 cut, interval = grant.cut, grant.min_interval
@@ -141,26 +141,36 @@ class Discloser:
         return None
 
     def _choose(
-        self, entry: Entry, report: v1.Report, single: bool, now: float, remarks: Remarks
+        self,
+        entry: Entry,
+        report: v1.Report,
+        point: tuple[float, float] | None,
+        now: float,
+        remarks: Remarks,
     ) -> Grant | None:
-        """The first grant that covers the newest location. The others are cut down to it."""
-        locations = report.locations
-        several = not single and len(locations) > 1
-        newest = max(locations, key=_time_of) if several else locations[0]
+        """The first grant that covers the newest location. The others are cut down to it.
+
+        `point` is that of the report's only location, if it is known.
+        """
+        several = not point and len(report.locations) > 1
         for grant in entry.verdict.grants:
-            if grant.covers(report, newest, None):
+            if point and grant.fence:
+                if grant.fence.contains(*point):
+                    break
+            elif grant.covers(report, _newest(report), None):
                 break
         else:
             self._withhold(entry, remarks)
             return None
         # The reach is no condition: what lies beyond it does not pass to the next rule.
         oldest = grant.oldest_history(now) if self._history else None
-        if oldest is not None and not grant.covers(report, newest, oldest):
+        if oldest is not None and not grant.covers(report, _newest(report), oldest):
             self._withhold(entry, remarks)
             return None
         paced = grant.min_interval and not report.emergency
         if several:
-            kept = [newest] if paced else [e for e in locations if grant.covers(report, e, oldest)]
+            kept = [_newest(report)] if paced else report.locations[:]
+            kept = [each for each in kept if grant.covers(report, each, oldest)]
             for earlier in entry.verdict.grants:
                 if earlier is grant:
                     break
@@ -217,8 +227,11 @@ class Discloser:
                 names[:] = filter(None, shown)
 
 
-def _time_of(location: v1.Location) -> int:
-    return nanoseconds(location.measure_time)
+def _newest(report: v1.Report) -> v1.Location:
+    locations = report.locations
+    if len(locations) == 1:
+        return locations[0]
+    return max(locations, key=lambda each: nanoseconds(each.measure_time))
 
 
 def _grouped(cuts: list[Cut], reports: list[v1.Report]) -> dict[Cut, list[v1.Report]]:

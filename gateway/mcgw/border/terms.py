@@ -20,6 +20,8 @@ class Grant:
         self.conditional = terms.emergency_only or region is not None
         #: Whether it covers every live report, so that no report need be looked at to choose it.
         self.steady = not (self.conditional or rule.not_before is not None or terms.min_interval)
+        #: Its area, if being inside is all that it asks of a live report.
+        self.fence = None if terms.emergency_only or self._start is not None else region
         elements = frozenset(ELEMENT_FIELDS if terms.elements is None else terms.elements)
         self.cut = shared_cut(elements, terms.ue_label, terms.precision)
         #: Whether a partner's history is just what the LMS holds.

@@ -52,6 +52,14 @@ class Batch:
     single: bool = False
     #: For each user, what the caller's `known` holds of them, or None.
     owners: Sequence[Any] = ()
+    #: The columns of the points, if each report has just one.
+    columns: Any = None
+
+    def points(self) -> list[tuple[float, float]]:
+        """Each report's latitude and longitude, or nothing if they are not at hand."""
+        if self.columns is None:
+            return []
+        return list(zip(self.columns.latitude[:], self.columns.longitude[:], strict=True))
 
 
 #: What holds of any valid reports.
@@ -145,7 +153,8 @@ def _from_columns(message: Any, data: bytes, known: Mapping[str, object]) -> Bat
             return None
     triggers = set(columns.trigger[:])
     single = count == len(users)
-    return Batch(users, {}, set(by_report), set(by_location), triggers, True, single, owners)
+    fields = set(by_report), set(by_location)
+    return Batch(users, {}, *fields, triggers, True, single, owners, points if single else None)
 
 
 def _within(low: float, high: float) -> Callable[[Any], bool]:
