@@ -25,7 +25,7 @@ def explain(
     *,
     internal: bool = False,
 ) -> v1.ExplainResponse:
-    """A target is read as the caller would write it, or else as an `internal` ID."""
+    """A target is read as the caller would write it, or else as ours. `internal`: only as ours."""
     if request.direction not in ("inbound", "outbound"):
         raise FieldError("direction", "must be inbound or outbound")
     if request.action not in ACTIONS:
@@ -42,8 +42,8 @@ def explain(
     judge = Judge(state, inbound, partner, requester, request.action, now, bar)
     verdicts = []
     for target in listed(request.targets):
-        verdict = judge.named(target)
-        if internal or (not verdict.internal and domain_of(target[1]) in state.config.domains):
+        verdict = None if internal else judge.named(target)
+        if not verdict or (not verdict.internal and domain_of(target[1]) in state.config.domains):
             verdict = judge.yielded(target)
         verdicts.append(verdict)
     return explanation(judge, verdicts)

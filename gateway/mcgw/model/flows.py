@@ -68,15 +68,15 @@ FLOWS = {flow.name: flow for flow in list(globals().values()) if isinstance(flow
 WITHIN_SYSTEM = (TRIGGER_REPORTING, RESTRICT_DISSEMINATION)
 #: What an answer repeats of its request, besides the requester (10.9.2.9-3, 10.9.2.18).
 _ECHOED = {
-    CANCEL_SUBSCRIPTION.name: ("subscriber",),
-    CONFIGURE_TEMPORARILY.name: ("functional_alias", "ue_label"),
+    CANCEL_SUBSCRIPTION: ("subscriber",),
+    CONFIGURE_TEMPORARILY: ("functional_alias", "ue_label"),
 }
 
 
 def echo(flow: Flow, request: Any, response: Any) -> None:
     response.requester.CopyFrom(request.requester)
     response.requester.ClearField("system")
-    for field in _ECHOED.get(flow.name, ()):
+    for field in _ECHOED.get(flow, ()):
         setattr(response, field, getattr(request, field))
 
 

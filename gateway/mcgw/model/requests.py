@@ -8,7 +8,7 @@ from google.protobuf.internal.containers import RepeatedScalarFieldContainer
 
 from mcgw import v1
 from mcgw.model.errors import FieldError
-from mcgw.model.ids import canonical, canonical_field
+from mcgw.model.ids import canonical_field
 from mcgw.model.locations import check_count, check_text
 from mcgw.model.reporting import check_configuration, parameters_of
 from mcgw.model.times import check_duration, check_timestamp, nanoseconds
@@ -46,14 +46,10 @@ def check_targets(targets: v1.Targets) -> None:
 
 
 def check_ids(ids: "RepeatedScalarFieldContainer[str]", field: str) -> None:
-    given, found = ids[:], dict[str, None]()
-    for index, text in enumerate(given):
-        try:
-            found[canonical(text)] = None
-        except ValueError as error:
-            raise FieldError(f"{field}[{index}]", str(error)) from None
-    if list(found) != given:
-        ids[:] = list(found)
+    given = ids[:]
+    found = list({canonical_field(text, f"{field}[{i}]"): None for i, text in enumerate(given)})
+    if found != given:  # a message never frees what is written over
+        ids[:] = found
 
 
 def _check_subscription_id(text: str) -> None:

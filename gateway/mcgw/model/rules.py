@@ -143,7 +143,7 @@ class Policy(Generic[R]):
     ) -> Decision[R]:
         kind, name = target
         covering = self._covering(direction, partner, requester, action)
-        found = [*self._exact.get(name, ())]
+        found = [index for index in self._exact.get(name, ()) if index in covering]
         for length in self._prefix_lengths:
             for index, pattern in self._by_prefix.get(name[:length], ()):
                 if index in covering and matches(pattern, name):
@@ -151,9 +151,7 @@ class Policy(Generic[R]):
         applying = [
             index
             for index in found
-            if index in covering
-            and kind in self.rules[index].target_kinds
-            and self.rules[index].in_force(now)
+            if kind in self.rules[index].target_kinds and self.rules[index].in_force(now)
         ]
         return self._decision(frozenset(applying))
 

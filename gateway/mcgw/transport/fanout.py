@@ -1,7 +1,7 @@
 """Several upstream streams as one, with no queue: each waits until its message is taken.
 
 Every generator on a subscription's way lets go of a message once it has passed it on. Else each
-idle stream would hold its last one, and thousands of streams a fifth more memory.
+of thousands of idle streams would hold its last one.
 """
 
 import asyncio
@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 
 from mcgw import v1
 from mcgw.model.errors import FieldError
-from mcgw.model.flows import MAX_BATCH_BYTES, Target, outcome, with_targets
+from mcgw.model.flows import MAX_BATCH_BYTES, SUBSCRIBE, Target, echo, outcome, with_targets
 from mcgw.model.times import duration, seconds
 from mcgw.transport import process
 from mcgw.transport.options import HEARTBEAT
@@ -254,6 +254,5 @@ class Subscription:
             first.expire_time.CopyFrom(min(expiries, key=seconds))
         first.subscription_id = self.request.subscription_id
         first.heartbeat_interval.CopyFrom(duration(self._heartbeat))
-        first.requester.CopyFrom(self.request.requester)
-        first.requester.ClearField("system")
+        echo(SUBSCRIBE, self.request, first)
         return first
