@@ -8,13 +8,13 @@ import grpc
 import tomlkit
 
 from mcgw import v1
-from mcgw.border.audit_chain import Reading
-from mcgw.border.gateway import Gateway
-from mcgw.border.keys import Keys
+from mcgw.audit.chain import Reading
+from mcgw.border.config.keys import Keys
+from mcgw.border.server import Gateway
 from mcgw.model import flows
 from mcgw.model.settings import enum_word
+from mcgw.pki.peers import Members, Partners
 from mcgw.transport.listener import Listener
-from mcgw.transport.peers import Members, Partners
 from mcgw.transport.status import from_status
 from tests.border.owner import HERE, Owner
 from tests.support.peers import SERVICE

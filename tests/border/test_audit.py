@@ -6,10 +6,10 @@ import os
 import pytest
 
 from mcgw import v1
-from mcgw.border import audit
-from mcgw.border.audit import AuditLog
-from mcgw.border.audit_chain import Reading, log_files
-from mcgw.border.audit_search import who_saw
+from mcgw.audit import writer
+from mcgw.audit.chain import Reading, log_files
+from mcgw.audit.search import who_saw
+from mcgw.audit.writer import AuditLog
 from mcgw.model import flows
 from mcgw.model.errors import BadFileError, McgwError
 from mcgw.model.settings import parse_time
@@ -50,8 +50,8 @@ class FullDisk:
 
 @pytest.fixture
 def disk(monkeypatch):
-    monkeypatch.setattr(audit, "os", FullDisk())
-    return audit.os
+    monkeypatch.setattr(writer, "os", FullDisk())
+    return writer.os
 
 
 def test_the_chain_runs_through_rotations_and_restarts(tmp_path):

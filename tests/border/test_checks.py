@@ -6,8 +6,8 @@ from datetime import timedelta
 import pytest
 import tomlkit
 
-from mcgw.border.checks import check_links, check_state
-from mcgw.border.state import load_state
+from mcgw.border.config.snapshot import load_state
+from mcgw.border.ops.check import check_links, check_state
 from tests.border.rig import DISPATCH, ENGINE_1, ENGINE_2, SECRET, U1, WITHHOLD, rule
 from tests.support.pki import Pki
 

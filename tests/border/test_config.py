@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from mcgw.border.state import load_state
+from mcgw.border.config.snapshot import load_state
 from mcgw.model.errors import BadFileError
 from tests.border.rig import ENGINE_1, ENGINE_2, U1, U2, rule
 

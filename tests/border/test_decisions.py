@@ -8,8 +8,8 @@ from random import Random
 import tomlkit
 
 from mcgw import v1
-from mcgw.border.explain import explain
-from mcgw.border.state import load_state
+from mcgw.border.config.snapshot import load_state
+from mcgw.border.ops.explain import explain
 from mcgw.model import flows
 from mcgw.model.times import timestamp
 from tests.border import worlds

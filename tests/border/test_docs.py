@@ -6,10 +6,10 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from mcgw.border import config
-from mcgw.border.expectations import Expectation
+from mcgw.border.config import schema
+from mcgw.border.ops.policy_tests import Expectation
+from mcgw.pki.peers import InsideSettings
 from mcgw.transport.link import LinkSettings
-from mcgw.transport.peers import InsideSettings
 from tests.support.processes import mcgw
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -18,9 +18,9 @@ POLICY = (DOCS / "policy.md").read_text()
 
 def test_every_key_of_the_gateway_is_documented():
     text = POLICY + (DOCS / "configuration.md").read_text()
-    classes = [each for each in vars(config).values() if isinstance(each, type)]
+    classes = [each for each in vars(schema).values() if isinstance(each, type)]
     models = [each for each in classes if issubclass(each, BaseModel) and each is not BaseModel]
-    assert {LinkSettings, InsideSettings, config.Terms} <= set(models)
+    assert {LinkSettings, InsideSettings, schema.Terms} <= set(models)
     for model in (*models, Expectation):
         for key in model.model_fields:
             assert re.search(rf"[`.\[]{key}[`.\]]|\b{key} =", text), key
@@ -31,7 +31,7 @@ def test_the_architecture_names_every_package_and_only_files_that_exist():
     packages = {path.parent.name for path in package.glob("*/__init__.py")}
     assert set(re.findall(r"^  (\w+)/ ", text, re.M)) == packages
     paths = re.findall(r"`([\w.]+/[\w./-]*\w)`", text)
-    assert "border/crossing.py" in paths
+    assert "border/policy/field_allowlist.py" in paths
     assert [p for p in paths if not ((package / p).exists() or (DOCS.parent / p).exists())] == []
 
 

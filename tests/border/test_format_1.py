@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from mcgw.border.audit import AuditLog
-from mcgw.border.audit_chain import Reading
-from mcgw.border.audit_search import who_saw
-from mcgw.border.expectations import differences, read_expectations
-from mcgw.border.keys import Keys
-from mcgw.border.state import load_state
-from mcgw.border.suspensions import read_suspensions
+from mcgw.audit.chain import Reading
+from mcgw.audit.search import who_saw
+from mcgw.audit.writer import AuditLog
+from mcgw.border.config.keys import Keys
+from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.suspensions import read_suspensions
+from mcgw.border.ops.policy_tests import differences, read_expectations
 from mcgw.model.errors import BadFileError
 from tests.border.rig import DISPATCH, U1
 from tests.support.pki import Pki

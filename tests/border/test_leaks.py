@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from mcgw import v1
-from mcgw.border import crossing
+from mcgw.border.policy import field_allowlist
 from mcgw.model import flows
 from mcgw.model.errors import CallError
 from mcgw.model.flows import ALIAS, GROUP
@@ -175,14 +175,14 @@ def test_every_field_of_the_contract_has_one_decision():
     def walk(descriptor):
         for field in descriptor.fields:
             yield descriptor.name, field.name
-            stays = field.name in crossing.STAYS.get(descriptor.name, "").split()
+            stays = field.name in field_allowlist.STAYS.get(descriptor.name, "").split()
             if field.message_type and field.message_type.file.package == "mcgw.v1" and not stays:
                 yield from walk(field.message_type)
 
     roots = (each.DESCRIPTOR for flow in CROSSING for each in (flow.request, flow.response))
     decided = [
         (message, field)
-        for table in (crossing.COPIED, crossing.MAPPED, crossing.STAYS)
+        for table in (field_allowlist.COPIED, field_allowlist.MAPPED, field_allowlist.STAYS)
         for message, fields in table.items()
         for field in fields.split()
     ]

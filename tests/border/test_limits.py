@@ -2,7 +2,7 @@
 
 import pytest
 
-from mcgw.border.config import Limits
+from mcgw.border.config.schema import Limits
 from mcgw.border.limits import Allowance
 from mcgw.model import flows
 from mcgw.model.errors import CallError

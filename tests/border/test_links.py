@@ -3,11 +3,11 @@
 import time
 from datetime import timedelta
 
-from mcgw.border import links
-from mcgw.transport.issuing import Authority
-from mcgw.transport.peers import Partners
+from mcgw.border import link_monitor
+from mcgw.pki.issuing import Authority
+from mcgw.pki.peers import Partners
+from mcgw.pki.tls import expiry_of
 from mcgw.transport.probe import Probe, probe
-from mcgw.transport.tls import expiry_of
 from tests.border.rig import CAR, results
 from tests.support.pki import Pki
 from tests.support.processes import eventually
@@ -34,7 +34,7 @@ async def test_an_intermediate_that_expires_ends_our_streams_to_that_partner(
     stream = await rig.inside.watch(CAR)
     watched, end = rig.gateway.station.links.watched["police"], [issuing.authority.certificate]
     await eventually(lambda: watched.certificate_expiry == expiry_of(end))
-    monkeypatch.setattr(links, "time", Later(expiry_of(end) + 1))
+    monkeypatch.setattr(link_monitor, "time", Later(expiry_of(end) + 1))
     assert results(await stream.read()) == {CAR: "interrupted"}
 
 
@@ -46,8 +46,8 @@ async def test_a_check_for_revocation_that_got_no_answer_is_soon_made_again(rig,
     def flaky(route, address):
         return failures.pop() if failures and route.trust.crls else probe(route, address)
 
-    monkeypatch.setattr(links, "probe", flaky)
-    monkeypatch.setitem(links._PROBE_SECONDS, False, 0)
+    monkeypatch.setattr(link_monitor, "probe", flaky)
+    monkeypatch.setitem(link_monitor._PROBE_SECONDS, False, 0)
     rig.partners["police"]["crls"] = str(rig.pki["police"].revoke(rig.certs["police"].certificate))
     await rig.reload()
     await eventually(lambda: "revoked" in watched.detail)

@@ -3,9 +3,9 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcgw.border.keys import Keys
-from mcgw.border.mapping import IdMap
-from mcgw.border.sealing import Pseudonyms
+from mcgw.border.config.keys import Keys
+from mcgw.border.identity.id_map import IdMap
+from mcgw.border.identity.pseudonyms import Pseudonyms
 from mcgw.model import flows
 from mcgw.model.flows import ALIAS
 from mcgw.model.ids import canonical

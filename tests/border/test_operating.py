@@ -6,7 +6,7 @@ import signal
 import subprocess
 import urllib.request
 
-from mcgw.border.keys import Keys
+from mcgw.border.config.keys import Keys
 from tests.border.owner import HERE
 from tests.border.rig import CONTROL, DISPATCH, ENGINE_1, ENGINE_2, U1, U2, results, rule
 from tests.support.processes import MCGW, eventually, free_port, mcgw

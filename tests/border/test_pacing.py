@@ -1,5 +1,5 @@
 from mcgw import v1
-from mcgw.border.pacing import Pacer, Pins
+from mcgw.border.session.throttle import Pacer, Pins
 from mcgw.model.flows import MAX_BATCH_BYTES
 
 

@@ -7,7 +7,7 @@ import grpc
 import pytest
 
 from mcgw import v1
-from mcgw.border.gateway import Gateway
+from mcgw.border.server import Gateway
 from mcgw.model import flows
 from mcgw.model.errors import BadFileError
 from mcgw.model.flows import ALIAS, GROUP

@@ -6,7 +6,7 @@ from math import inf
 import pytest
 
 from mcgw import v1
-from mcgw.border import crossing
+from mcgw.border.policy import field_allowlist
 from mcgw.model import flows
 from mcgw.model.geometry import distance_metres
 from mcgw.model.locations import ELEMENT_FIELDS
@@ -47,7 +47,7 @@ async def test_only_the_agreed_elements_cross(rig):
 def test_every_field_of_a_location_is_an_element_or_says_only_when():
     """Else no term could withhold it."""
     elements = {field for fields in ELEMENT_FIELDS.values() for field in fields}
-    assert crossing.LOCATION_FIELDS - elements == {"measure_time", "time_estimated"}
+    assert field_allowlist.LOCATION_FIELDS - elements == {"measure_time", "time_estimated"}
 
 
 async def test_a_coarse_position_is_a_fixed_cell_and_nothing_that_would_refine_it(rig):

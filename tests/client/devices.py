@@ -5,9 +5,9 @@ import asyncio
 from mcgw import v1
 from mcgw.client import Client
 from mcgw.model.times import duration, timestamp
+from mcgw.pki.peers import Members
 from mcgw.transport import process
 from mcgw.transport.listener import Listener
-from mcgw.transport.peers import Members
 from mcgw.v1 import device_service_pb2, directory_service_pb2
 
 ANN, BOB = "sip:ann@fire.example", "sip:bob@fire.example"

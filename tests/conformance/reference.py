@@ -23,9 +23,9 @@ from mcgw.formats.config import load_config
 from mcgw.model import flows
 from mcgw.model.errors import FieldError
 from mcgw.model.times import seconds
+from mcgw.pki.peers import Partners
+from mcgw.pki.tls import Trust
 from mcgw.transport.listener import Listener
-from mcgw.transport.peers import Partners
-from mcgw.transport.tls import Trust
 from tests.support.pki import Pki
 
 DOMAIN = "partner.example"

@@ -13,8 +13,8 @@ from mcgw.console.server import serving
 from mcgw.model.errors import CallError
 from mcgw.model.flows import SUBSCRIBE, answer, listed
 from mcgw.model.times import timestamp
+from mcgw.pki.peers import Members
 from mcgw.transport.listener import Listener
-from mcgw.transport.peers import Members
 from mcgw.v1 import admin_service_pb2, directory_service_pb2
 from tests.support.peers import ANN, BOB, SERVICE
 from tests.support.pki import Pki

@@ -141,8 +141,8 @@ def test_the_client_prints_what_the_guide_shows(checkout, demo):
 
 def test_the_table_of_errors_has_each_reason_that_a_partner_can_get():
     package = ROOT / "gateway/mcgw"
-    files = [*package.glob("border/*.py"), *package.glob("lms/*.py")]
-    files += [package / "transport/listener.py", package / "transport/peers.py"]
+    files = [*package.glob("border/**/*.py"), *package.glob("lms/**/*.py")]
+    files += [package / "transport/listener.py", package / "pki/peers.py"]
     raised = {
         found
         for path in files

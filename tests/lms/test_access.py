@@ -8,8 +8,8 @@ from mcgw import v1
 from mcgw.model import flows
 from mcgw.model.errors import BadFileError, CallError
 from mcgw.model.times import iso
+from mcgw.pki.peers import Members
 from mcgw.transport.listener import Listener
-from mcgw.transport.peers import Members
 from mcgw.v1 import location_service_pb2
 from tests.lms.system import (
     ANN,

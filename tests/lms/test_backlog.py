@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcgw.lms import backlog
-from mcgw.lms.backlog import Backlog, Pacer, Skipped
-from mcgw.lms.log import Fix
+from mcgw.lms.delivery import queue
+from mcgw.lms.delivery.queue import Backlog, Pacer, Skipped
+from mcgw.lms.storage.entries import Fix
 
 USERS = "abc"
 REPORT = st.tuples(st.sampled_from(USERS), st.sampled_from([False] * 4 + [True]))
@@ -23,8 +23,8 @@ def fix(position, user="a", emergency=False, time=None):
 
 @pytest.fixture
 def small_messages(monkeypatch):
-    monkeypatch.setattr(backlog, "_REPORTS_A_MESSAGE", 2)
-    monkeypatch.setattr(backlog, "_BYTES_A_MESSAGE", 200)
+    monkeypatch.setattr(queue, "_REPORTS_A_MESSAGE", 2)
+    monkeypatch.setattr(queue, "_BYTES_A_MESSAGE", 200)
 
 
 def play(steps, limit):

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from mcgw import v1
-from mcgw.lms.layering import layered
+from mcgw.lms.radios.effective_config import layered
 from mcgw.model.times import duration, seconds
 from tests.lms.system import ANN, BOB, CHIEF, DISPATCH, FOREIGN, periodic, report, word
 

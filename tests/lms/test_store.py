@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcgw import v1
-from mcgw.lms import log
 from mcgw.lms.config import StoreSettings
-from mcgw.lms.engines import connection_to
-from mcgw.lms.log import Change, Write, reports_part
-from mcgw.lms.records import Records
-from mcgw.lms.store import Store
+from mcgw.lms.state.records import Records
+from mcgw.lms.storage import entries as log
+from mcgw.lms.storage.backends import connection_to
+from mcgw.lms.storage.entries import Change, Write, reports_part
+from mcgw.lms.storage.store import Store
 from mcgw.model.errors import BadFileError, McgwError
 from mcgw.model.times import seconds
 from tests.lms.system import ANN, BOB, CAT, CHIEF, CREW, DISPATCH, numbers, report

@@ -7,9 +7,9 @@ from mcgw import v1
 from mcgw.model.errors import CallError
 from mcgw.model.flows import CANCEL_SUBSCRIPTION, SUBSCRIBE, answer, listed
 from mcgw.model.times import duration
+from mcgw.pki.peers import Members
 from mcgw.transport.link import Link
 from mcgw.transport.listener import Listener
-from mcgw.transport.peers import Members
 from mcgw.v1 import location_service_pb2
 from tests.support.pki import Pki
 from tests.support.relay import Relay

@@ -8,10 +8,10 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from mcgw.transport.issuing import Authority, key_pem, new_key
+from mcgw.pki.issuing import Authority, key_pem, new_key
+from mcgw.pki.peers import ROLE_URI
+from mcgw.pki.tls import CLIENT_AUTH, SERVER_AUTH, Credentials, Trust, to_pem
 from mcgw.transport.link import Route
-from mcgw.transport.peers import ROLE_URI
-from mcgw.transport.tls import CLIENT_AUTH, SERVER_AUTH, Credentials, Trust, to_pem
 
 DAY = timedelta(days=1)
 _numbers = itertools.count()

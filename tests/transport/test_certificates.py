@@ -16,11 +16,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from mcgw.model.errors import BadFileError, CallError
 from mcgw.model.flows import CANCEL_SUBSCRIPTION
-from mcgw.transport.issuing import Authority, key_pem, new_key
-from mcgw.transport.link import Route
-from mcgw.transport.peers import Members, Partners
-from mcgw.transport.probe import probe
-from mcgw.transport.tls import (
+from mcgw.pki.issuing import Authority, key_pem, new_key
+from mcgw.pki.peers import Members, Partners
+from mcgw.pki.tls import (
     CLIENT_AUTH,
     SERVER_AUTH,
     CertificateError,
@@ -28,6 +26,8 @@ from mcgw.transport.tls import (
     Trust,
     to_pem,
 )
+from mcgw.transport.link import Route
+from mcgw.transport.probe import probe
 from tests.support.peers import Feed, answers, ask, failure_of
 from tests.support.pki import DAY, Issued, Pki
 from tests.support.processes import eventually
@@ -321,7 +321,11 @@ async def test_the_probe_explains_a_failed_handshake_to_the_caller(net):
 SERVER = """
 import asyncio, sys
 from pathlib import Path
-from mcgw.transport import handshakes, logs, listener, peers, tls
+from mcgw.transport import handshakes
+from mcgw.transport import logs
+from mcgw.transport import listener
+from mcgw.pki import peers
+from mcgw.pki import tls
 
 async def main(cert, key, ca):
     door = peers.Members(tls.Trust.load(ca), {})

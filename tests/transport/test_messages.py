@@ -9,9 +9,9 @@ from grpc_reflection.v1alpha import reflection_pb2
 from mcgw import v1
 from mcgw.model.errors import CallError
 from mcgw.model.flows import CANCEL_SUBSCRIPTION, REQUEST_LOCATION, SUBSCRIBE
+from mcgw.pki.peers import Peer
 from mcgw.transport.forward import forward
 from mcgw.transport.listener import Call, Listener
-from mcgw.transport.peers import Peer
 from tests.support.peers import ANN, BOB, SERVICE, Feed, ask, failure_of, results, subscription
 from tests.support.processes import eventually
 

@@ -22,8 +22,8 @@ from fleet import Fleet, area
 from mcgw.cli.demo.premises import free_ports
 from mcgw.cli.provision.supervisor import Child, Supervisor
 from mcgw.cli.provision.system import System
+from mcgw.pki.tls import Credentials, Trust
 from mcgw.transport.link import Route
-from mcgw.transport.tls import Credentials, Trust
 
 HERE = Path(__file__).resolve().parent
 

@@ -17,7 +17,7 @@ from typing import Any, Self
 
 import tomlkit
 
-from mcgw.border.keys import Keys
+from mcgw.border.config.keys import Keys
 from mcgw.cli.provision.files import write_file
 from mcgw.cli.provision.supervisor import Child, Supervisor
 from mcgw.client import Client

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mcgw.border.config import Limits
+from mcgw.border.config.schema import Limits
 from mcgw.model.errors import CallError
 
 #: A partner that has been quiet may make this many seconds' calls at once.

@@ -14,12 +14,12 @@ from mcgw.cli.common import ADDRESS, PATH, gateway_config_option, json_option, p
 from mcgw.formats.config import load_config
 from mcgw.model.errors import McgwError
 from mcgw.model.settings import Section
+from mcgw.pki.peers import InsideSettings
+from mcgw.pki.tls import Credentials, Trust, read_certificates, sans_of
 from mcgw.transport import process
 from mcgw.transport.link import Route
-from mcgw.transport.peers import InsideSettings
 from mcgw.transport.probe import probe
 from mcgw.transport.status import from_status
-from mcgw.transport.tls import Credentials, Trust, read_certificates, sans_of
 
 #: Calls one RPC of AdminService, by name.
 Ask = Callable[[str, Any], Any]

@@ -9,10 +9,10 @@ from typing import Any
 import click
 from pydantic import ConfigDict, Field
 
-from mcgw.border.audit_chain import Reading, Record
-from mcgw.border.audit_search import who_saw
-from mcgw.border.config import AuditSettings
-from mcgw.border.keys import Keys
+from mcgw.audit.chain import Reading, Record
+from mcgw.audit.search import who_saw
+from mcgw.border.config.keys import Keys
+from mcgw.border.config.schema import AuditSettings
 from mcgw.cli.common import (
     ID,
     PAST_TIME,

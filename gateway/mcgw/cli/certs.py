@@ -21,9 +21,9 @@ from mcgw.cli.provision.inspection import (
 )
 from mcgw.model.errors import BadFileError, printable
 from mcgw.model.settings import parse_duration, parse_name
-from mcgw.transport.issuing import Profile, key_pem, name_san, new_key
-from mcgw.transport.peers import ROLE_URI, ROLES, Role
-from mcgw.transport.tls import subject_of, to_pem
+from mcgw.pki.issuing import Profile, key_pem, name_san, new_key
+from mcgw.pki.peers import ROLE_URI, ROLES, Role
+from mcgw.pki.tls import subject_of, to_pem
 
 _RELOAD = "Running processes take this up on SIGHUP."
 _TELL_PARTNERS = f"{_RELOAD} Partners learn of it from a new `mcgw partner export`."

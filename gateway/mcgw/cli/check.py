@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from mcgw.border.checks import Finding, check_links, check_state
-from mcgw.border.state import load_state
+from mcgw.border.config.snapshot import load_state
+from mcgw.border.ops.check import Finding, check_links, check_state
 from mcgw.cli.common import DURATION, counted, gateway_config_option, json_option, print_json
 from mcgw.model.errors import BadFileError, printable
 from mcgw.transport import process

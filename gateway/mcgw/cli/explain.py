@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 from mcgw import v1
-from mcgw.border.explain import ACTIONS, explain
-from mcgw.border.state import load_state
-from mcgw.border.suspensions import read_suspensions
+from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.suspensions import read_suspensions
+from mcgw.border.ops.explain import ACTIONS, explain
 from mcgw.cli.common import ID, TIME, gateway_config_option, json_option, print_json
 from mcgw.model.times import timestamp
 

@@ -12,7 +12,7 @@ from mcgw.cli.provision.inspection import print_facts
 from mcgw.cli.provision.system import System
 from mcgw.model.errors import printable
 from mcgw.model.settings import parse_name
-from mcgw.transport.issuing import name_san
+from mcgw.pki.issuing import name_san
 
 _LAST_PORT = 65535 - 3
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 from pydantic import ConfigDict, Field
 
-from mcgw.border.keys import Keys
+from mcgw.border.config.keys import Keys
 from mcgw.cli.common import PATH, counted, gateway_config_option, json_option, print_json
 from mcgw.formats.config import load_config
 from mcgw.model.errors import McgwError

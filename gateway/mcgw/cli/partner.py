@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from mcgw.border.config import GatewayConfig
-from mcgw.border.dead_rules import covers, rules_before
-from mcgw.border.state import State, load_state
+from mcgw.border.config.schema import GatewayConfig
+from mcgw.border.config.snapshot import State, load_state
+from mcgw.border.ops.policy_lint import covers, rules_before
 from mcgw.cli.admin import resume, suspend
 from mcgw.cli.common import (
     ADDRESS,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from mcgw.border.gateway import serve
+from mcgw.border.server import serve
 from mcgw.cli.common import gateway_config_option
 from mcgw.transport import process
 

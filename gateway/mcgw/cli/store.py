@@ -10,10 +10,10 @@ from rich.progress import Progress
 from mcgw.cli.common import config_option, json_option, print_json
 from mcgw.formats.config import load_config
 from mcgw.lms.config import LmsConfig
-from mcgw.lms.engines import Postgres, Sqlite, sole_use
-from mcgw.lms.log import StoreError
-from mcgw.lms.moving import copy_store
-from mcgw.lms.store import Store
+from mcgw.lms.storage.backends import Postgres, Sqlite, sole_use
+from mcgw.lms.storage.entries import StoreError
+from mcgw.lms.storage.move import copy_store
+from mcgw.lms.storage.store import Store
 from mcgw.model.errors import BadFileError, McgwError
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from mcgw.border.config import GatewayConfig
+from mcgw.border.config.schema import GatewayConfig
 from mcgw.cli.common import PATH
 from mcgw.cli.connecting import until_stopped
 from mcgw.cli.provision.supervisor import (

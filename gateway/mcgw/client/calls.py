@@ -20,8 +20,8 @@ from mcgw.model import flows, times
 from mcgw.model.errors import FieldError
 from mcgw.model.ids import canonical_field
 from mcgw.model.requests import check_request
+from mcgw.pki.peers import users_of
 from mcgw.transport.forward import DEFAULT_TIMEOUT
-from mcgw.transport.peers import users_of
 
 #: One ID, or several.
 Ids: TypeAlias = str | Iterable[str]

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from mcgw.formats.config import load_config
 from mcgw.model.settings import FilePath, Id
+from mcgw.pki.tls import CLIENT_AUTH, Credentials, Trust
 from mcgw.transport.link import LinkSettings, Route
-from mcgw.transport.tls import CLIENT_AUTH, Credentials, Trust
 
 
 class ClientSettings(LinkSettings):

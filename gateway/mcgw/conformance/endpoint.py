@@ -3,10 +3,10 @@
 import grpc
 
 from mcgw.conformance.config import EndpointConfig
+from mcgw.pki.tls import Credentials, Trust
 from mcgw.transport.link import Route
 from mcgw.transport.options import Options
 from mcgw.transport.probe import probe
-from mcgw.transport.tls import Credentials, Trust
 
 
 class Endpoint:

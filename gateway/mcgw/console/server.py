@@ -14,9 +14,9 @@ from mcgw.console.token import link, load_token
 from mcgw.console.units import Units
 from mcgw.console.web import Site
 from mcgw.model.errors import McgwError
+from mcgw.pki.tls import CLIENT_AUTH, Credentials, Trust
 from mcgw.transport import logs, process
 from mcgw.transport.link import Link, Route
-from mcgw.transport.tls import CLIENT_AUTH, Credentials, Trust
 
 
 @asynccontextmanager

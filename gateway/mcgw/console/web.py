@@ -19,9 +19,9 @@ from mcgw.console.picture import TRAIL_POINTS, Json
 from mcgw.console.status import Status
 from mcgw.console.units import Units
 from mcgw.model.errors import CallError
+from mcgw.pki.tls import expiry_of
 from mcgw.transport import logs, process
 from mcgw.transport.link import Link
-from mcgw.transport.tls import expiry_of
 
 MAX_FEEDS = 32
 FRAME_SECONDS = 0.25

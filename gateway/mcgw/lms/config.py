@@ -23,9 +23,9 @@ from mcgw.model.settings import (
     enum_parser,
 )
 from mcgw.model.times import duration
+from mcgw.pki.peers import InsideSettings
 from mcgw.transport.link import LinkSettings
 from mcgw.transport.options import HEARTBEAT
-from mcgw.transport.peers import InsideSettings
 from mcgw.transport.process import MetricsSettings
 
 _DAY = 86_400.0

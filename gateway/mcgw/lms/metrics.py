@@ -8,9 +8,9 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from mcgw.lms.core import Core
-from mcgw.lms.hub import Hub
-from mcgw.lms.radios import Radios
+from mcgw.lms.delivery.router import Hub
+from mcgw.lms.radios.registry import Radios
+from mcgw.lms.runtime import Core
 from mcgw.transport.listener import Call
 
 

@@ -10,23 +10,23 @@ from typing import Self
 
 from mcgw.formats.config import load_config
 from mcgw.lms.config import LmsConfig
-from mcgw.lms.core import Core
-from mcgw.lms.devices import Devices
-from mcgw.lms.engines import sole_use
-from mcgw.lms.enrolling import Enrolling
-from mcgw.lms.hub import Hub
-from mcgw.lms.leases import Leases
-from mcgw.lms.log import StoreError
+from mcgw.lms.delivery.leases import Leases
+from mcgw.lms.delivery.router import Hub
+from mcgw.lms.maintenance import Upkeep
 from mcgw.lms.metrics import Metrics
-from mcgw.lms.radios import Radios
-from mcgw.lms.service import Locations
-from mcgw.lms.upkeep import Upkeep
+from mcgw.lms.radios.registry import Radios
+from mcgw.lms.rpc.device_service import Devices
+from mcgw.lms.rpc.directory_service import Enrolling
+from mcgw.lms.rpc.location_service import Locations
+from mcgw.lms.runtime import Core
+from mcgw.lms.storage.backends import sole_use
+from mcgw.lms.storage.entries import StoreError
 from mcgw.model.errors import BadFileError, McgwError
+from mcgw.pki.peers import Members
+from mcgw.pki.tls import Credentials
 from mcgw.transport import handshakes, logs, process
 from mcgw.transport.link import Link, Route
 from mcgw.transport.listener import Listener
-from mcgw.transport.peers import Members
-from mcgw.transport.tls import Credentials
 from mcgw.v1 import device_service_pb2, directory_service_pb2, location_service_pb2
 
 _LOCATION = location_service_pb2.DESCRIPTOR.services_by_name["LocationService"]

@@ -14,10 +14,10 @@ from mcgw.model.errors import CallError
 from mcgw.model.flows import SUBSCRIBE, Flow
 from mcgw.model.settings import Address, OneOrMany, Section
 from mcgw.model.times import seconds
+from mcgw.pki.tls import Credentials, Trust
 from mcgw.transport import process
 from mcgw.transport.options import HEARTBEAT, SILENT_BEATS, channel_options
 from mcgw.transport.status import REQUEST_ID, from_status
-from mcgw.transport.tls import Credentials, Trust
 
 # Many servers allow 100 streams a connection, and calls past that queue silently. So lasting
 # streams get connections of their own, and no connection gets more than this.

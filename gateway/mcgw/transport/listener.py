@@ -21,12 +21,12 @@ from grpc_health.v1 import health_pb2
 
 from mcgw.model.errors import CallError, FieldError, McgwError
 from mcgw.model.requests import is_handle
+from mcgw.pki.peers import Doorkeeper, Peer
+from mcgw.pki.tls import CertificateError, Credentials
 from mcgw.transport import logs, process, reflection
 from mcgw.transport.health import Health
 from mcgw.transport.options import server_options
-from mcgw.transport.peers import Doorkeeper, Peer
 from mcgw.transport.status import REQUEST_ID, to_status
-from mcgw.transport.tls import CertificateError, Credentials
 
 #: The leaf, and whatever chain came with it, in PEM.
 _Presented = tuple[bytes, bytes]

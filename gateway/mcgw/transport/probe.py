@@ -14,8 +14,8 @@ from urllib.parse import unquote, urlsplit
 from cryptography import x509
 
 from mcgw.model.errors import printable
+from mcgw.pki.tls import CLIENT_AUTH, SERVER_AUTH, CertificateError, check_fit, expiry_of
 from mcgw.transport.link import Route
-from mcgw.transport.tls import CLIENT_AUTH, SERVER_AUTH, CertificateError, check_fit, expiry_of
 
 _HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
 _CURES = {

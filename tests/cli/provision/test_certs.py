@@ -10,9 +10,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from mcgw.transport.issuing import Authority, key_pem, subject
-from mcgw.transport.peers import Members
-from mcgw.transport.tls import CertificateError, Credentials, Trust, read_certificates, to_pem
+from mcgw.pki.issuing import Authority, key_pem, subject
+from mcgw.pki.peers import Members
+from mcgw.pki.tls import CertificateError, Credentials, Trust, read_certificates, to_pem
 
 DAY = timedelta(days=1)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mcgw.border.state import load_state
+from mcgw.border.config.snapshot import load_state
 from mcgw.client.settings import load_settings
 from mcgw.console.config import ConsoleConfig
 from mcgw.formats.config import load_config

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from mcgw.border.keys import Keys
+from mcgw.border.config.keys import Keys
 from tests.border import test_format_1 as stored
 from tests.border.rig import U1
 

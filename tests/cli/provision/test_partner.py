@@ -4,13 +4,13 @@ from pathlib import Path
 
 import pytest
 
-from mcgw.border.judge import Judge
-from mcgw.border.state import load_state
+from mcgw.border.config.snapshot import load_state
+from mcgw.border.policy.authorizer import Judge
 from mcgw.cli.provision.inspection import read_request
 from mcgw.cli.provision.partner_file import PartnerFile
 from mcgw.model.flows import USER
-from mcgw.transport.issuing import Authority
-from mcgw.transport.tls import CertificateError, read_certificates, to_pem
+from mcgw.pki.issuing import Authority
+from mcgw.pki.tls import CertificateError, read_certificates, to_pem
 
 CONFIG, THEIRS = Path("fire/gateway.toml"), Path("police/police.partner.toml")
 FIRE, POLICE = f"-c {CONFIG}", "-c police/gateway.toml"

@@ -11,7 +11,7 @@ from mcgw.cli.demo.cast import CONTROL, DISPATCH, INTERNAL, STAND_INS, TESTERS, 
 from mcgw.cli.provision.files import toml_table, write_file
 from mcgw.cli.provision.system import System
 from mcgw.formats.gpx import TrackPoint
-from mcgw.transport.tls import Trust
+from mcgw.pki.tls import Trust
 
 PORTS = 4 * len(cast.SYSTEMS)
 

@@ -9,8 +9,8 @@ from mcgw.cli.demo import cast
 from mcgw.cli.provision.authority import LIFETIME
 from mcgw.cli.provision.files import toml_table, write_file
 from mcgw.cli.provision.system import System
-from mcgw.transport.issuing import Profile
-from mcgw.transport.tls import CLIENT_AUTH
+from mcgw.pki.issuing import Profile
+from mcgw.pki.tls import CLIENT_AUTH
 
 AT_BORDER, AT_LMS = "conformance.toml", "conformance-lms.toml"
 

@@ -23,8 +23,8 @@ from cryptography.x509.oid import NameOID
 
 from mcgw.cli.provision.files import write_file
 from mcgw.model.errors import BadFileError, McgwError
-from mcgw.transport.issuing import Authority, Profile, fingerprint, key_pem, new_key
-from mcgw.transport.tls import (
+from mcgw.pki.issuing import Authority, Profile, fingerprint, key_pem, new_key
+from mcgw.pki.tls import (
     CLIENT_AUTH,
     SERVER_AUTH,
     Trust,

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
-from mcgw.border.config import GatewayConfig, PartnerSettings
+from mcgw.border.config.schema import GatewayConfig, PartnerSettings
 from mcgw.cli.provision.files import locked, toml_table, write_file
 from mcgw.formats.config import MAX_BYTES, load_config
 from mcgw.formats.text import decode, read_bytes

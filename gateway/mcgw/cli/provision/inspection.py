@@ -13,9 +13,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from mcgw.formats.text import decode, read_bytes
 from mcgw.model.errors import BadFileError, printable
 from mcgw.model.times import iso
-from mcgw.transport.issuing import crl_number, fingerprint
-from mcgw.transport.peers import ROLE_URI
-from mcgw.transport.tls import USAGE_NAMES, allows, expiry_of, is_ca, read_certificates, read_crls
+from mcgw.pki.issuing import crl_number, fingerprint
+from mcgw.pki.peers import ROLE_URI
+from mcgw.pki.tls import USAGE_NAMES, allows, expiry_of, is_ca, read_certificates, read_crls
 
 Signed = x509.Certificate | x509.CertificateSigningRequest
 _MAX_REQUEST_BYTES = 1 << 20

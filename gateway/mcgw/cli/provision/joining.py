@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mcgw.border.config import GatewayConfig
-from mcgw.border.mapping import IdMap
+from mcgw.border.config.schema import GatewayConfig
+from mcgw.border.identity.id_map import IdMap
 from mcgw.cli.provision.editing import GatewayFile
 from mcgw.cli.provision.files import refuse_existing
 from mcgw.cli.provision.inspection import names_in
@@ -16,8 +16,8 @@ from mcgw.cli.provision.partner_file import PartnerFile, crl_path, default_path
 from mcgw.model.errors import BadFileError, McgwError
 from mcgw.model.ids import domain_of
 from mcgw.model.rules import SERVER, matches
-from mcgw.transport.peers import ROLE_URI
-from mcgw.transport.tls import (
+from mcgw.pki.peers import ROLE_URI
+from mcgw.pki.tls import (
     CLIENT_AUTH,
     CertificateError,
     Credentials,

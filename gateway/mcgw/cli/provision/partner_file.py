@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from cryptography import x509
 from pydantic import AfterValidator
 
-from mcgw.border.config import Domains, PartnerSettings
+from mcgw.border.config.schema import Domains, PartnerSettings
 from mcgw.cli.provision.authority import Crl, crls_of, crls_pem
 from mcgw.cli.provision.files import toml_value
 from mcgw.cli.provision.inspection import describe_certificate
@@ -19,9 +19,9 @@ from mcgw.formats.config import load_config
 from mcgw.model.errors import BadFileError
 from mcgw.model.ids import canonical_domain
 from mcgw.model.settings import Name
-from mcgw.transport.issuing import fingerprint
+from mcgw.pki.issuing import fingerprint
+from mcgw.pki.tls import San, Trust, is_ca, subject_of, to_pem
 from mcgw.transport.link import LinkSettings
-from mcgw.transport.tls import San, Trust, is_ca, subject_of, to_pem
 
 VERSION = 1
 

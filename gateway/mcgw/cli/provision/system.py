@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from mcgw.border.keys import Keys
+from mcgw.border.config.keys import Keys
 from mcgw.cli.provision.authority import AuthorityFolder
 from mcgw.cli.provision.files import write_file
 from mcgw.cli.provision.partner_file import PartnerFile, default_path
-from mcgw.transport.issuing import Profile, name_san
-from mcgw.transport.tls import Trust
+from mcgw.pki.issuing import Profile, name_san
+from mcgw.pki.tls import Trust
 
 _LOOPBACK = ("dns:localhost", "ip:127.0.0.1")
 

@@ -22,10 +22,10 @@ from mcgw.conformance.results import Run
 from mcgw.model.errors import FieldError
 from mcgw.model.flows import FLOWS, SUBSCRIBE, Flow, targets_of
 from mcgw.model.requests import check_request
+from mcgw.pki.peers import Peer
+from mcgw.pki.tls import CLIENT_AUTH, SERVER_AUTH, Credentials, Trust, subject_of
 from mcgw.transport import process
 from mcgw.transport.listener import Call, Listener
-from mcgw.transport.peers import Peer
-from mcgw.transport.tls import CLIENT_AUTH, SERVER_AUTH, Credentials, Trust, subject_of
 
 #: A client in a tight loop cannot make the record grow without end.
 _MOST_VISITS = 100_000

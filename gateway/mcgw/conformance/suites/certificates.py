@@ -7,8 +7,8 @@ import grpc
 from mcgw.conformance.cases import EXTENSION, Suite, expect, preparing
 from mcgw.conformance.trial import Trial
 from mcgw.model.flows import REQUEST_LOCATION
-from mcgw.transport.issuing import Authority, key_pem, new_key
-from mcgw.transport.tls import CLIENT_AUTH, Credentials, sans_of
+from mcgw.pki.issuing import Authority, key_pem, new_key
+from mcgw.pki.tls import CLIENT_AUTH, Credentials, sans_of
 
 case = Suite("certificate")
 

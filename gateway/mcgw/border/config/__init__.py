@@ -1,0 +1,1 @@
+"""The gateway's files, and the snapshot that they load into."""

@@ -1,0 +1,1 @@
+"""Our IDs, and what each partner sees instead."""

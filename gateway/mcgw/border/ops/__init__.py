@@ -1,0 +1,1 @@
+"""What operators ask of a gateway: status, explanations and checks."""

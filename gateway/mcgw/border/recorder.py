@@ -1,0 +1,107 @@
+"""What one passage leaves in the audit log, the metrics and the list of recent decisions."""
+
+import secrets
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mcgw import v1
+from mcgw.border.policy.authorizer import Verdict
+from mcgw.border.runtime import Recent, Station
+from mcgw.border.session.targets import Entry
+from mcgw.model.flows import KINDS, Flow
+from mcgw.transport import logs
+from mcgw.transport.listener import Call
+
+_KINDS = {kind: word for word, kind in KINDS.items()}
+_RESULTS = {number: name.removeprefix("RESULT_").lower() for name, number in v1.Result.items()}
+
+
+class Ledger:
+    def __init__(
+        self,
+        station: Station,
+        flow: Flow,
+        call: Call,
+        partner: str,
+        requester: v1.Requester,
+        inbound: bool,
+        operator: str,
+    ) -> None:
+        self._station, self._call, self._partner, self._operator = station, call, partner, operator
+        self._direction = "inbound" if inbound else "outbound"
+        self._who: dict[str, Any] = {
+            # The request ID is the caller's to choose, so it cannot tie records together.
+            "call": secrets.token_hex(8),
+            "request_id": call.request_id,
+            "rpc": flow.name,
+            "direction": self._direction,
+            "partner": partner,
+            "requester": requester.user,
+        }
+        if requester.functional_alias:
+            self._who["requester_alias"] = requester.functional_alias
+        if operator:
+            self._who["operator"] = operator
+        #: Why the whole call was refused, if it was.
+        self.reason = ""
+        self._dropped: dict[str, int] = {}
+        self._counts = station.metrics.of(partner, self._direction, counted=not operator)
+        self._counts.calls += 1
+
+    def decided(self, verdicts: list[tuple[Verdict, str]]) -> None:
+        station, targets, now = self._station, [], time.time()
+        for verdict, via in verdicts:
+            allowed = bool(verdict.grants)
+            target: dict[str, Any] = {
+                "internal": verdict.internal,
+                "external": verdict.external,
+                "kind": _KINDS[verdict.kind],
+                "allowed": allowed,
+                "rule": verdict.rule,
+            }
+            if len(verdict.grants) > 1:
+                target["also"] = [grant.rule.name for grant in verdict.grants[1:]]
+            if via:
+                target["via"] = via
+            if verdict.shadow:
+                target["shadow"] = {"allowed": verdict.shadow[0], "rule": verdict.shadow[1]}
+                self._counts.shadow_differences += 1
+            targets.append(target)
+            self._counts.decisions[verdict.rule, allowed] += 1
+        for verdict, _ in verdicts[-(station.recent.maxlen or 0) :]:
+            name = verdict.internal or verdict.external
+            station.recent.append(Recent(now, self._who, name, bool(verdict.grants), verdict.rule))
+        station.audit.write("decision", {**self._who, "targets": targets})
+
+    def disclosed(self, count: int, dropped: Mapping[str, int] | None) -> None:
+        self._counts.reports += count
+        for cause, number in dropped.items() if dropped else ():
+            self._counts.dropped[cause] += number
+            self._dropped[cause] = self._dropped.get(cause, 0) + number
+            if cause in ("invalid", "not_asked_for"):
+                source = "lms" if self._direction == "inbound" else self._partner
+                logs.recurring("reports dropped", f"{source} {cause}", source=source, cause=cause)
+
+    def skipped(self, count: int | None) -> None:
+        self._counts.gaps += 1
+        self._counts.skipped += count or 0
+
+    def tally(self, entries: Iterable[Entry], *, final: bool) -> None:
+        """Record the results and the number of reports since the last tally."""
+        targets = []
+        for entry in entries:
+            count, entry.recorded = entry.crossed - entry.recorded, entry.crossed
+            if count or entry.result:
+                verdict = entry.verdict
+                target = {"internal": verdict.internal, "external": entry.name, "reports": count}
+                if entry.result:
+                    target["result"], entry.result = _RESULTS[entry.result], None
+                targets.append(target)
+        if targets or self._dropped or final:
+            record = {**self._who, "targets": targets, "ended": final}
+            if self._dropped:
+                record["dropped"], self._dropped = self._dropped, {}
+            if final and (reason := self._call.ending.reason if self._call.ending else self.reason):
+                record["reason"] = reason
+            self._station.audit.write("result", record)

@@ -1,0 +1,1 @@
+"""The gateway's LocationService: the asyncio layer that drives the sessions."""

@@ -1,0 +1,94 @@
+"""A partner's view of history under a rule's terms.
+
+The LMS's filters and counts would tell of reports that the terms withhold. So the gateway asks for
+the whole time range, and filters and counts what is left after disclosure.
+"""
+
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Any
+
+from mcgw import v1
+from mcgw.border.session.session import Passage
+from mcgw.border.session.targets import Entry
+from mcgw.border.session.throttle import Slots
+from mcgw.model import flows
+from mcgw.model.flows import REQUEST_HISTORY, USER
+from mcgw.model.history import count_reports, selects
+from mcgw.model.times import FIRST_SECOND, seconds, timestamp
+from mcgw.transport.forward import forward
+
+
+def is_narrowed(entry: Entry) -> bool:
+    return not entry.verdict.grants[0].whole_history
+
+
+def _range_to_ask(entry: Entry, wanted: v1.HistoryFilter) -> v1.HistoryFilter:
+    grants, now = entry.verdict.grants, time.time()
+    start = float(FIRST_SECOND)
+    if wanted.HasField("start_time"):
+        asked = seconds(wanted.start_time)
+        slots = [asked - asked % grant.min_interval for grant in grants if grant.min_interval]
+        start = min([asked, *slots]) - 0.001
+    reaches = [
+        max(grant.oldest_history(now) or FIRST_SECOND, grant.rule.not_before or FIRST_SECOND)
+        for grant in grants
+    ]
+    start = max(start, min(reaches) - 0.001)
+    asking = v1.HistoryFilter()
+    if wanted.HasField("end_time"):
+        asking.end_time.CopyFrom(wanted.end_time)
+        start = min(start, seconds(wanted.end_time) - 0.001)
+    if start > FIRST_SECOND:
+        asking.start_time.CopyFrom(timestamp(start))
+    return asking
+
+
+async def narrowed_history(
+    passage: Passage, request: v1.RequestHistoryRequest
+) -> AsyncGenerator[v1.RequestHistoryResponse, None]:
+    """The responses, screened."""
+    entry, wanted, slots = passage.roster.users[request.user], request.filter, Slots()
+    asking = flows.with_targets(request, [(USER, request.user)])
+    asking.filter.CopyFrom(_range_to_ask(entry, wanted))
+    room = wanted.max_reports or float("inf")
+    async with aclosing(forward(passage.link, REQUEST_HISTORY, asking, passage.call)) as answers:
+        async for response in answers:
+            before = entry.crossed
+            intervals = passage.screen(response).intervals
+            pairs = zip(response.reports, intervals, strict=True)
+            settled = [each for report, interval in pairs for each in slots.add(report, interval)]
+            if response.HasField("outcome") and entry.verdict.grants:
+                settled += slots.flush()
+            chosen = [report for report in settled if selects(wanted, report)]
+            chosen = chosen[: int(min(room, len(chosen)))]
+            room -= len(chosen)
+            entry.crossed = before + len(chosen)
+            reply = v1.RequestHistoryResponse(reports=chosen)
+            if not room and not response.HasField("outcome"):
+                response = flows.answer(REQUEST_HISTORY, [(USER, request.user)], v1.RESULT_OK)
+                passage.screen(response)
+            if response.HasField("outcome"):
+                reply.outcome.CopyFrom(response.outcome)
+                if entry.conditional and reply.outcome.result == v1.RESULT_UNREACHABLE:
+                    reply.outcome.result = v1.RESULT_OK  # whether the radio is on is secret too
+                yield reply
+                return
+            yield reply
+
+
+async def narrowed_status(
+    passage: Passage, request: v1.GetHistoryStatusRequest
+) -> AsyncGenerator[Any, None]:
+    """The status of just what `narrowed_history` would send."""
+    entry, result = passage.roster.users[request.user], v1.GetHistoryStatusResponse()
+    asking = v1.RequestHistoryRequest(requester=request.requester, user=request.user)
+    async with aclosing(narrowed_history(passage, asking)) as answers:
+        async for response in answers:
+            count_reports(result.status, response.reports)
+            entry.crossed = entry.recorded  # counted, and not sent
+            if response.HasField("outcome"):
+                result.outcome.CopyFrom(response.outcome)
+    result.status.SetInParent()
+    yield result

@@ -1,0 +1,179 @@
+"""A partner's temporary configuration under a rule's terms (TS 23.280 10.9.2.17, .18)."""
+
+import secrets
+import time
+from collections.abc import AsyncGenerator, Collection
+from contextlib import aclosing
+from typing import Any
+
+from mcgw import v1
+from mcgw.border.policy.authorizer import Judge
+from mcgw.border.policy.grants import Grant
+from mcgw.border.session.session import Passage
+from mcgw.model import flows
+from mcgw.model.flows import ALIAS, CONFIGURE_TEMPORARILY, REQUEST_LOCATION, USER, ResultCode
+from mcgw.model.reporting import PARAMETER_FIELDS, parameters_of
+from mcgw.model.times import duration, seconds
+from mcgw.transport.forward import forward
+
+#: How long a partner's configuration lasts if it does not say, and the terms allow as much.
+DEFAULT_DURATION = 600.0
+_EXISTS = {v1.RESULT_OK, v1.RESULT_NO_FIX, v1.RESULT_RESTRICTED}
+_STATES = _EXISTS | {v1.RESULT_UNREACHABLE}
+
+
+def judge_parameter(
+    grant: Grant, parameter: int, value: Any, hidden_events: Collection[int]
+) -> v1.ParameterStatus.ValueType:
+    bounds = grant.terms.configure
+    longest = float("inf") if bounds.max_period is None else bounds.max_period
+    if parameter not in bounds.parameters:
+        return v1.PARAMETER_STATUS_DENIED
+    fits = True
+    if isinstance(value, v1.ElementSet):
+        fits = grant.cut.elements.issuperset(value.elements)
+        if bounds.max_period is not None:  # a radio with none of the elements sends nothing
+            fits = fits and v1.ELEMENT_POINT in value.elements
+    elif isinstance(value, v1.TriggerSet):
+        periods = [seconds(each.period) for each in value.triggers if each.HasField("period")]
+        distances = [e.distance_metres for e in value.triggers if e.HasField("distance_metres")]
+        # With a longest period, criteria that have none would silence the radio.
+        soonest = min(periods, default=float("inf"))
+        fits = (
+            max(bounds.min_period, grant.min_interval) <= soonest <= longest
+            and all(distance >= bounds.min_distance for distance in distances)
+            and not any(each.event in hidden_events for each in value.triggers)
+        )
+    elif parameter == v1.PARAMETER_MIN_INTERVAL:
+        fits = seconds(value) <= longest
+    return v1.PARAMETER_STATUS_ACCEPTED if fits else v1.PARAMETER_STATUS_OUT_OF_BOUNDS
+
+
+def narrow(
+    request: v1.ConfigureTemporarilyRequest,
+    grant: Grant,
+    hidden_events: Collection[int],
+    now: float,
+) -> list[v1.ParameterResult]:
+    """Cut the request down to what the grant allows. Returns what was taken out."""
+    refused = []
+    for parameter in parameters_of(request.configuration):
+        field: Any = PARAMETER_FIELDS[parameter]
+        value = getattr(request.configuration, field)
+        status = judge_parameter(grant, parameter, value, hidden_events)
+        if status != v1.PARAMETER_STATUS_ACCEPTED:
+            request.configuration.ClearField(field)
+            refused.append(v1.ParameterResult(parameter=parameter, status=status))
+    length = min(seconds(request.duration) or DEFAULT_DURATION, grant.terms.configure.max_duration)
+    if grant.rule.not_after is not None:
+        length = min(length, max(grant.rule.not_after - now, 0.001))
+    request.duration.CopyFrom(duration(length))
+    return refused
+
+
+async def configure(
+    passage: Passage, request: v1.ConfigureTemporarilyRequest
+) -> AsyncGenerator[v1.ConfigureTemporarilyResponse, None]:
+    """Stands in for the plain forwarding of an inbound call."""
+    entry = passage.roster.users[request.user]
+
+    def answer(result: ResultCode) -> v1.ConfigureTemporarilyResponse:
+        return v1.ConfigureTemporarilyResponse(outcome=flows.outcome((USER, request.user), result))
+
+    if not _map_radio(passage, request):
+        yield answer(v1.RESULT_DENIED)
+        return
+    grants, known = entry.verdict.grants, None
+    if grants[0].conditional:
+        known = await _last_known(passage, request)
+    reports = known[1] if known else []
+    grant = next((each for each in grants if _holds(each, reports, request.ue_label)), None)
+    if request.ue_label and grant and not grant.terms.ue_label:
+        request.ue_label = _no_such_radio()
+    refused: list[v1.ParameterResult] = []
+    if parameters_of(request.configuration):  # taking one's own changes back needs no terms
+        if grant:
+            hidden = grant.cut.hidden_events | _hidden_in_reports(passage.roster.judge, request)
+            refused = narrow(request, grant, hidden, time.time())
+        if grant is None or not parameters_of(request.configuration):
+            # Forwarded empty, it would be a reset. And an unknown user must still look denied.
+            result = (known or await _last_known(passage, request))[0]
+            if result in _EXISTS:
+                result = v1.RESULT_OK if grant else v1.RESULT_WITHHELD
+            response = answer(result)
+            response.parameters.extend(refused if result == v1.RESULT_OK else ())
+            yield response
+            return
+    async with aclosing(
+        forward(passage.link, CONFIGURE_TEMPORARILY, request, passage.call)
+    ) as sent:
+        async for response in sent:
+            if grant is None and response.outcome.result in _STATES:
+                response.outcome.result = v1.RESULT_WITHHELD  # whether the radio is on is secret
+            elif response.outcome.result == v1.RESULT_OK:
+                response.parameters.extend(refused)
+                response.parameters.sort(key=lambda each: each.parameter)
+            yield response
+
+
+def _holds(grant: Grant, reports: list[v1.Report], label: str) -> bool:
+    """Whether its conditions hold for the radio that is named, or else for any of the user's."""
+    if label and grant.terms.ue_label:
+        reports = [report for report in reports if report.ue_label == label]
+    return not grant.conditional or any(
+        report.locations and grant.covers(report, report.locations[-1], None) for report in reports
+    )
+
+
+def _hidden_in_reports(judge: Judge, request: v1.ConfigureTemporarilyRequest) -> set[int]:
+    """The events that are hidden by any rule under which the requester may get the reports.
+
+    The time of a report says when its trigger fired, whichever rule allowed that trigger.
+    """
+    hidden: set[int] = set()
+    configuration, rules = request.configuration, judge.state.rules
+    sets = (value for _, value in configuration.ListFields() if isinstance(value, v1.TriggerSet))
+    if all(each.HasField("period") for chosen in sets for each in chosen.triggers):
+        return hidden
+    who = (judge.direction, judge.partner.name, judge.requester)
+    for action in ("request", "subscribe", "history"):
+        decision = rules.policy.decide(*who, action, (USER, request.user), judge.now)
+        for grant in rules.grants_of(decision):
+            hidden |= grant.cut.hidden_events
+            if not grant.conditional:
+                break
+    return hidden
+
+
+def _no_such_radio() -> str:
+    return secrets.token_hex(16)
+
+
+def _map_radio(passage: Passage, request: v1.ConfigureTemporarilyRequest) -> bool:
+    """Map the alias and the label. Neither may serve to test a guess at who the user is."""
+    roster, partner = passage.roster, passage.roster.judge.partner
+    if request.functional_alias:
+        alias = partner.ids.to_internal(request.functional_alias)
+        if alias is None or not roster.shown_beside(request.user, (ALIAS, alias)):
+            return False
+        request.functional_alias = alias
+    if request.ue_label:
+        label = partner.ids.label_in(request.user, request.ue_label, partner.secret_domains)
+        request.ue_label = label or _no_such_radio()
+    return True
+
+
+async def _last_known(
+    passage: Passage, request: v1.ConfigureTemporarilyRequest
+) -> tuple[ResultCode, list[v1.Report]]:
+    """The user's state as our own LMS has it. None of it goes to the partner."""
+    question = v1.RequestLocationRequest(
+        requester=request.requester, targets=v1.Targets(users=[request.user]), last_known_only=True
+    )
+    result, reports = v1.RESULT_FAILED, []
+    async with aclosing(forward(passage.link, REQUEST_LOCATION, question, passage.call)) as answers:
+        async for response in answers:
+            reports += [report for report in response.reports if report.user == request.user]
+            for outcome in response.outcomes:
+                result = outcome.result if outcome.target == request.user else result
+    return result, reports

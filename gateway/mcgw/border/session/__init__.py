@@ -1,0 +1,1 @@
+"""One call's dealings with one partner."""

@@ -1,0 +1,252 @@
+"""Hands each entry of the log to the feeds that it concerns, live or in a replay."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncGenerator, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from mcgw import v1
+from mcgw.lms.delivery.stream import Feed
+from mcgw.lms.runtime import Core
+from mcgw.lms.state.directory import SET_KINDS
+from mcgw.lms.storage import entries as log
+from mcgw.lms.storage.entries import Change, Entry, Fix, StoreError
+from mcgw.lms.storage.store import Store
+from mcgw.model.flows import ALIAS, USER, Kind, ResultCode, Target, outcome
+
+_KINDS = {word: kind for kind, word in SET_KINDS.items()}
+
+
+class Hub:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self.feeds: set[Feed] = set()
+        self._by_user: dict[str, list[Feed]] = {}
+        self._by_set: dict[Target, set[Feed]] = {}
+        self._by_requester: dict[str, set[Feed]] = {}
+        self._behind: list[Feed] = []
+        self._wanted = asyncio.Event()
+        #: For each running replay, the entries that came since it began.
+        self._tails: dict[object, deque[Entry]] = {}
+        core.on_entry = self._route
+        core.on_policy.add(self._judge_all)
+        core.journal.on_health = self._judge_all
+        core.directory.on_ids = self._ids_changed
+        core.records.listen("restriction", self._restriction_changed)
+        for kind, word in SET_KINDS.items():
+            core.records.listen(word, partial(self._member_changed, kind))
+
+    @contextmanager
+    def serving(self, feed: Feed) -> Iterator[None]:
+        sets, position = feed.audience.sets, self._core.journal.position
+        requester = feed.audience.access.requester.user
+        self.feeds.add(feed)
+        self._by_requester.setdefault(requester, set()).add(feed)
+        for user in feed.audience.ways:
+            self._by_user.setdefault(user, []).append(feed)
+        for target in sets:
+            self._by_set.setdefault(target, set()).add(feed)
+        if feed.seen > position:  # the store is older than the token: it was put back from a copy
+            feed.skip_to(position)
+        feed.live = feed.seen == position
+        if self._core.journal.failing:
+            self._judge_feed(feed)
+        try:
+            yield
+        finally:
+            self.feeds.discard(feed)
+            self._by_requester[requester].discard(feed)
+            if not self._by_requester[requester]:
+                del self._by_requester[requester]
+            feed.replaying = False
+            for user in feed.audience.ways:
+                self._forget(feed, user)
+            for target in sets:
+                self._by_set[target].discard(feed)
+                if not self._by_set[target]:
+                    del self._by_set[target]
+
+    async def messages(self, feed: Feed) -> AsyncGenerator[v1.SubscribeResponse, None]:
+        """Until every target has ended. An empty message now and then moves the token on."""
+        beat = 0.0
+        while not feed.finished:
+            if feed.needs_replay:
+                feed.replaying = True
+                self._behind.append(feed)
+                self._wanted.set()
+            await feed.wait(beat)
+            message = feed.next_message()
+            if message.reports or message.outcomes or message.gaps or time.monotonic() >= beat:
+                yield message
+                beat = time.monotonic() + self._core.config.heartbeat
+
+    def end(self, feed: Feed, targets: Iterable[Target], result: ResultCode) -> None:
+        for target in list(targets):
+            for user in feed.audience.end(target, result):
+                if user not in feed.audience.ways:
+                    self._forget(feed, user)
+        feed.wake()
+
+    async def replay(self) -> None:
+        """A chore. One pass over the log serves all the feeds that wait for one."""
+        while True:
+            await self._wanted.wait()
+            self._wanted.clear()
+            feeds, self._behind = self._behind, []
+            key = object()
+            try:
+                await self._pass(feeds, self._tails.setdefault(key, deque()))
+            except StoreError as error:
+                for feed in feeds:
+                    feed.failure = StoreError(error.why)
+                    feed.wake()
+            finally:
+                del self._tails[key]
+
+    async def _pass(self, waiting: list[Feed], tail: deque[Entry]) -> None:
+        core, journal = self._core, self._core.journal
+        feeds = {feed for feed in waiting if feed.replaying}
+        head = position = journal.position
+        if feeds and (window := core.config.subscriptions.replay_window):
+            horizon = await journal.read(Store.position_at, time.time() - window)
+            position = max(horizon, core.positions.floor, min(feed.seen for feed in feeds))
+        position = min(position, head)
+        while True:
+            for feed in feeds:
+                if feed.seen < position:
+                    feed.skip_to(position)
+            entries = await journal.read(Store.read, position) if position < head else []
+            if entries and entries[0].first <= position + 1:
+                for entry in entries:
+                    if entry.last <= head and feeds:
+                        self._replay_entry(entry, feeds)
+                        await asyncio.sleep(0)
+                position = min(entries[-1].last, head)
+                for feed in feeds:
+                    feed.seen = max(feed.seen, position)
+            elif position < head:  # retention has just taken it
+                position = min(entries[0].first - 1, head) if entries else head
+            else:
+                break
+            if not (feeds := {feed for feed in feeds if feed.replaying}):
+                return
+        while tail and feeds:
+            for _ in range(len(tail) // 2 + 20):
+                if tail:
+                    self._replay_entry(tail.popleft(), feeds)
+            if tail:
+                await asyncio.sleep(0)
+        for feed in feeds:
+            feed.end_replay(journal.position, live=True)
+
+    def _replay_entry(self, entry: Entry, feeds: set[Feed]) -> None:
+        """Takes out of `feeds` each that becomes full."""
+        if entry.kind == log.REPORTS:
+            reports = v1.ReportBatch.FromString(entry.data).reports
+            for position, report in enumerate(reports, entry.first):
+                for feed in self._by_user.get(user := report.user, ()):
+                    if feed in feeds and position > max(feed.seen, feed.audience.since(user)):
+                        feed.offer(log.fix_of(position, report))
+                        if not feed.replaying:
+                            feeds.remove(feed)
+        elif entry.kind == log.CHANGES:
+            for position, change in enumerate(log.changes_in(entry), entry.first):
+                if change.kind in _KINDS:
+                    via = (_KINDS[change.kind], change.subject)
+                    for feed in feeds.intersection(self._by_set.get(via, ())):
+                        if position > feed.seen and via in feed.audience.living:
+                            self._replay_membership(feed, via, change, position)
+                elif change.kind == "restriction" and change.value is None:
+                    for feed in feeds.intersection(self._by_user.get(change.subject, ())):
+                        names = feed.audience.access.restriction_names()
+                        if position > feed.seen and (change.alone or change.name in names):
+                            feed.greet(change.subject, position, replayed=False)
+
+    def _replay_membership(self, feed: Feed, via: Target, change: Change, position: int) -> None:
+        audience, user = feed.audience, change.name
+        if user not in self._core.directory.members(via):
+            if audience.access.admit(user)[1] == v1.RESULT_OK:
+                audience.news.append(outcome((USER, user), v1.RESULT_LEFT, via))
+                if change.value is None and user not in audience.shown:
+                    feed.lose(user, via)
+        elif user in audience.shown and audience.since(user) == position:
+            feed.greet(user, position)
+        elif user in audience.shown and audience.since(user) > position and change.value is None:
+            feed.lose(user)  # they left and came back: only the present membership is replayed
+
+    def _route(self, entry: Entry, fixes: list[Fix]) -> None:
+        for tail in self._tails.values():
+            tail.append(entry)
+        feeds_of = self._by_user.get
+        for fix in fixes:
+            for feed in feeds_of(fix.user, ()):
+                if feed.live:
+                    feed.offer(fix)
+
+    def _judge(self, feed: Feed, user: str, position: int) -> None:
+        audience = feed.audience
+        followed, shown = user in audience.ways, user in audience.shown
+        audience.judge(user)
+        if user not in audience.ways:
+            self._forget(feed, user)
+        elif not followed:
+            self._by_user.setdefault(user, []).append(feed)
+        if not shown and feed.live and position:
+            feed.greet(user, position)
+        if audience.news:
+            feed.wake()
+
+    def _judge_feed(self, feed: Feed, position: int = 0) -> None:
+        audience = feed.audience
+        denied = [target for target in audience.sets if not audience.access.allows(target)]
+        self.end(feed, denied, v1.RESULT_DENIED)
+        failing = self._core.journal.failing
+        if failing and self._core.journal.shared and feed.movable:
+            feed.failure = StoreError("")
+            feed.wake()
+            return
+        audience.interrupt(failing)
+        for user in {**audience.ways, **audience.members()}:
+            self._judge(feed, user, position)
+
+    def _judge_all(self) -> None:
+        for feed in self.feeds:
+            self._judge_feed(feed)
+
+    def _restriction_changed(self, user: str, _name: str, position: int) -> None:
+        for each in self._core.directory.ids_of(user):
+            self._user_changed(each, position)
+
+    def _user_changed(self, user: str, position: int) -> None:
+        for feed in list(self._by_user.get(user, ())):
+            self._judge(feed, user, position)
+
+    def _ids_changed(self, names: set[str], position: int) -> None:
+        for name in names:
+            self._user_changed(name, position)
+            for via in self._core.directory.sets_of(name):
+                for feed in self._by_set.get(via, ()):
+                    self._judge(feed, name, position)
+            for feed in self._by_requester.get(name, ()):
+                self._judge_feed(feed, position)
+
+    def _member_changed(self, kind: Kind, name: str, user: str, position: int) -> None:
+        for feed in self._by_set.get((kind, name), ()):
+            self._judge(feed, user, position)
+        if kind == ALIAS:  # restrictions follow the holders of an alias (10.9.2.19 note 3)
+            for feed in self.feeds:
+                if feed.audience.access.own_user == user:
+                    stated = self._core.records.all("restriction")
+                    ids_of = self._core.directory.ids_of
+                    restricting = {each for other in stated for each in ids_of(other)}
+                    for other in restricting & feed.audience.ways.keys():
+                        self._judge(feed, other, position)
+
+    def _forget(self, feed: Feed, user: str) -> None:
+        feeds = self._by_user.get(user, [])
+        if feed in feeds:
+            feeds.remove(feed)
+            if not feeds:
+                del self._by_user[user]

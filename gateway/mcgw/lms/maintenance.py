@@ -1,0 +1,91 @@
+"""The chores of a running LMS: leases, expiries, the index and retention."""
+
+import asyncio
+import time
+from collections import deque
+
+from mcgw.lms.delivery.leases import Leases
+from mcgw.lms.radios.registry import Radios
+from mcgw.lms.runtime import Core
+from mcgw.lms.storage.entries import Change, StoreError, Write
+from mcgw.lms.storage.store import Store
+from mcgw.transport import logs
+
+_CLOCK_SECONDS = 0.1
+_ROUND_SECONDS = 0.5
+#: So all 4,096 buckets are shelved in about half a minute, which is what a start reads again.
+_BUCKETS_A_ROUND = 64
+#: A bucket collects marks for at least this many rounds, so that a quiet LMS writes few rows.
+_ROUNDS_TO_RIPEN = 40
+_USERS_A_ROUND = 500
+#: After an outage every process gets this long to renew what it holds, before any is cleared away.
+_CALM_SECONDS = 3.0
+
+
+class Upkeep:
+    def __init__(self, core: Core, radios: Radios, leases: Leases) -> None:
+        self._core, self._radios, self._leases = core, radios, leases
+        self._heads: deque[int] = deque([0], _ROUNDS_TO_RIPEN)
+        self._unvisited: list[str] = []
+        self._retention_due = self._lead_from = 0.0
+        #: The buckets whose stored latest positions include some that are past retention.
+        self._expired: set[int] = set()
+
+    async def follow_clock(self) -> None:
+        """What needs no store."""
+        core, last = self._core, time.time()
+        while True:
+            await asyncio.sleep(_CLOCK_SECONDS)
+            now = time.time()
+            core.journal.watch()
+            self._radios.follow_clock(now)
+            change = core.policy.next_change(last)
+            if change is not None and change <= now:
+                core.policy_changed()
+            last = now
+
+    async def keep_store(self) -> None:
+        while True:
+            await asyncio.sleep(_ROUND_SECONDS)
+            journal, now = self._core.journal, time.time()
+            if journal.failing:
+                self._lead_from = now + _CALM_SECONDS
+                continue
+            try:
+                await self.round(now)
+            except StoreError as error:
+                logs.recurring("upkeep failed", error.why, why=error.why)
+
+    async def round(self, now: float) -> None:
+        core, leading = self._core, now >= self._lead_from and self._core.sessions.leads(now)
+        changes = core.sessions.upkeep(now) + self._leases.upkeep(now, leading=leading)
+        await core.journal.change(changes + (self._radios.upkeep(now) if leading else []))
+        self._heads.append(core.journal.position)
+        self._expired |= core.positions.expire(_BUCKETS_A_ROUND)
+        if not leading:
+            core.positions.shelved(core.records.value("log", "", "indexed") or 0)
+            return
+        await self.shelve(self._heads[0], _BUCKETS_A_ROUND)
+        if now >= self._retention_due:
+            await self._enforce_retention(now)
+
+    async def shelve(self, ripe: int, most: int) -> None:
+        core, positions, head = self._core, self._core.positions, self._core.journal.position
+        if numbers := positions.due(ripe, most) | self._expired:
+            indexed = Change("log", "", "indexed", positions.complete_without(numbers, head))
+            shelves = [positions.shelf(number, head) for number in numbers]
+            await core.journal.commit(Write([indexed], shelves=shelves))
+            positions.shelved(head, numbers)
+            self._expired.clear()
+
+    async def _enforce_retention(self, now: float) -> None:
+        core, journal, retention = self._core, self._core.journal, self._core.config.store.retention
+        before = now - retention
+        floor = await journal.read(Store.position_at, before)
+        changes = [Change("log", "", "floor", floor)] if floor > core.positions.floor else []
+        self._unvisited = self._unvisited or list(core.records.all("radio"))
+        changes += self._radios.forgotten(self._unvisited[-_USERS_A_ROUND:], before)
+        del self._unvisited[-_USERS_A_ROUND:]
+        await journal.change(changes)
+        if not await journal.writer(Store.purge, core.positions.floor, before):
+            self._retention_due = now + min(retention / 10, 5)

@@ -1,0 +1,1 @@
+"""What radios send, and what they are sent."""

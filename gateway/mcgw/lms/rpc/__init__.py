@@ -1,0 +1,1 @@
+"""The LMS's services: the asyncio layer over its state."""

@@ -1,0 +1,167 @@
+"""DeviceService: the streams of radios, and reports in location XML."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterator
+from functools import partial
+
+from mcgw import v1
+from mcgw.formats.location_xml import read_reports
+from mcgw.lms.radios.ingest import Intake
+from mcgw.lms.radios.registry import Outlet, Radios
+from mcgw.lms.runtime import Core
+from mcgw.lms.storage.entries import StoreError, reports_part
+from mcgw.model.errors import BadFileError, FieldError
+from mcgw.model.requests import is_handle
+from mcgw.model.times import duration
+from mcgw.pki.peers import Peer
+from mcgw.transport import process
+from mcgw.transport.listener import Call
+
+#: A stream is read no further while this many of its messages wait for the disk.
+_MOST_PENDING = 16
+#: Or this many of its reports. Streams take turns by the message, so without this, one with large
+#: batches would starve one that sends emergencies singly.
+_MOST_PENDING_REPORTS = 1500
+_REJECTIONS_A_MESSAGE = 1000
+
+
+class Devices:
+    def __init__(self, core: Core, radios: Radios) -> None:
+        self._core, self._radios = core, radios
+
+    async def Attach(
+        self, requests: AsyncIterator[v1.AttachRequest], call: Call
+    ) -> AsyncGenerator[v1.AttachResponse, None]:
+        call.peer.require("client", "server")
+        core = self._core
+        if core.journal.failing:
+            raise StoreError("")
+        outlet = Outlet(core.sessions.open())
+        self._radios.outlets[outlet.session] = outlet
+        stream = _Stream(core, self._radios, call.peer, outlet)
+        reader = asyncio.create_task(stream.read(requests))
+        reader.add_done_callback(lambda _: outlet.stirred.set())
+        try:
+            heartbeat = core.config.heartbeat
+            yield v1.AttachResponse(heartbeat_interval=duration(heartbeat))
+            while (response := await stream.next_response(reader, heartbeat)) is not None:
+                yield response
+        finally:
+            del self._radios.outlets[outlet.session]
+            core.sessions.close(outlet.session)
+            await process.cancel(reader)
+
+    async def SubmitXmlReport(
+        self, request: v1.SubmitXmlReportRequest, call: Call
+    ) -> v1.SubmitXmlReportResponse:
+        call.peer.require("client", "server")
+        if request.dialect not in v1.XmlDialect.values():
+            raise FieldError("dialect", "is unknown")
+        try:
+            found = await asyncio.to_thread(
+                read_reports, request.body, request.dialect, time.time()
+            )
+        except BadFileError as error:
+            raise FieldError("body", str(error).removeprefix("body").lstrip(":, ")) from None
+        batch, intake = v1.ReportBatch(reports=found), Intake(self._core, call.peer)
+        for report in batch.reports:
+            report.user = request.radio.user or report.user
+            report.ue_label = request.radio.ue_label or report.ue_label
+            if not report.user:
+                raise FieldError("radio.user", "is required, since the body names no user")
+        for fault in intake.screen(batch).values():
+            if fault.field in ("user", "ue_label"):
+                raise fault.within("radio")
+            raise FieldError("body", fault.message)
+        intake.write.parts = [reports_part(batch)]
+        await self._core.journal.commit(intake.write)
+        return v1.SubmitXmlReportResponse(reports=batch.reports)
+
+
+class _Stream:
+    def __init__(self, core: Core, radios: Radios, peer: Peer, outlet: Outlet) -> None:
+        self._core, self._radios, self._peer, self._outlet = core, radios, peer, outlet
+        self._pending: deque[asyncio.Future[bool]] = deque()
+        self._rejections: deque[v1.Rejection] = deque()
+        self._room = asyncio.Event()
+        self._acknowledged = self._pending_reports = 0
+        self._failed = False
+
+    async def read(self, requests: AsyncIterator[v1.AttachRequest]) -> None:
+        sender = ""
+        async for request in requests:
+            if not sender:
+                if not is_handle(request.sender_id):
+                    raise FieldError("sender_id", "must be 1 to 64 letters, digits, '-' or '_'")
+                # So that no radio can have another's batches taken for repeats.
+                owner = min(self._peer.users) if self._peer.role == "client" else "server"
+                sender = f"{owner} {request.sender_id}"
+            if request.departures:  # whether they are ours may rest on a waiting registration
+                await self._until_fewer(1)
+            # Were a later batch stored after one that failed, that one would pass for a repeat.
+            if self._failed or any(each.done() and not each.result() for each in self._pending):
+                return
+            intake = Intake(self._core, self._peer, self._outlet.session)
+            intake.take(request, sender)
+            self._pending.append(stored := self._core.journal.submit(intake.write))
+            self._pending_reports += (reports := len(request.batch.reports))
+            stored.add_done_callback(partial(self._stored, intake, reports))
+            # A report under an ID that is not yet stored would make a new user of that ID.
+            await self._until_fewer(1 if intake.draft.claimed else _MOST_PENDING)
+
+    async def next_response(
+        self, reader: "asyncio.Task[None]", heartbeat: float
+    ) -> v1.AttachResponse | None:
+        """None at the end of the stream."""
+        outlet, response = self._outlet, v1.AttachResponse()
+        beat = time.monotonic() + heartbeat
+        while True:
+            outlet.stirred.clear()
+            for _ in range(min(len(self._rejections), _REJECTIONS_A_MESSAGE)):
+                response.rejections.append(self._rejections.popleft())
+            if not self._rejections:
+                response.acknowledged_sequence, self._acknowledged = self._acknowledged, 0
+                self._room.set()
+            self._radios.fill(outlet, response)
+            if response.ByteSize():
+                return response
+            if self._failed or (self._core.journal.failing and self._core.journal.shared):
+                raise StoreError("")
+            if reader.done() and not self._pending:
+                return reader.result()
+            if (left := beat - time.monotonic()) <= 0:
+                return response
+            timer = asyncio.get_running_loop().call_later(max(left, 0.001), outlet.stirred.set)
+            try:
+                await outlet.stirred.wait()
+            finally:
+                timer.cancel()
+
+    async def _until_fewer(self, pending: int) -> None:
+        while (
+            len(self._pending) >= pending
+            or self._pending_reports >= _MOST_PENDING_REPORTS
+            or len(self._rejections) > _REJECTIONS_A_MESSAGE
+        ):
+            self._room.clear()
+            await self._room.wait()
+
+    def _stored(self, intake: Intake, reports: int, stored: "asyncio.Future[bool]") -> None:
+        outlet = self._outlet
+        self._pending.popleft()
+        self._pending_reports -= reports
+        if stored.result() and not self._failed:
+            self._rejections.extend(intake.rejections)
+            if intake.write.batch:
+                self._acknowledged = max(self._acknowledged, intake.write.batch[1])
+            for radio in intake.registered:
+                outlet.sent.pop(radio, None)
+                outlet.stale[radio] = None
+            self._radios.answer(intake.answers)
+        else:  # a position is still of use to whoever asked for it
+            self._failed = True
+            self._radios.answer(e for e in intake.answers if isinstance(e, v1.LocationAnswer))
+        outlet.stirred.set()
+        self._room.set()

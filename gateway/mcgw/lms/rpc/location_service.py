@@ -1,0 +1,206 @@
+"""LocationService. Every RPC takes the one path of `Locations.carry`."""
+
+import secrets
+from collections.abc import Sequence
+from contextlib import aclosing
+from functools import partial
+from typing import Any
+
+from mcgw import v1
+from mcgw.lms.delivery.cursor import Stamp
+from mcgw.lms.delivery.leases import Leases
+from mcgw.lms.delivery.router import Hub
+from mcgw.lms.radios.registry import Radios
+from mcgw.lms.rpc.history import History
+from mcgw.lms.rpc.locate import Locating
+from mcgw.lms.rpc.temporary_config import configure
+from mcgw.lms.rpc.trigger import Triggering
+from mcgw.lms.runtime import Core
+from mcgw.lms.state.access import Access, restrict
+from mcgw.lms.storage.entries import StoreError
+from mcgw.model import flows
+from mcgw.model.errors import CallError
+from mcgw.model.flows import Flow, Target
+from mcgw.model.locations import check_text
+from mcgw.model.reporting import parameters_of
+from mcgw.model.requests import check_request
+from mcgw.transport.carrying import Carrier, Responses, these
+from mcgw.transport.fanout import Subscription, merged
+from mcgw.transport.forward import follow, forward
+from mcgw.transport.link import Link
+from mcgw.transport.listener import Call
+
+#: Stands for the partner if a gateway names none, so that the call never passes for a local one.
+_UNNAMED = "(unnamed)"
+
+
+class Locations(Carrier):
+    def __init__(self, core: Core, hub: Hub, radios: Radios, leases: Leases) -> None:
+        self.gateway: Link | None = None
+        self._core, self._hub, self._radios, self._leases = core, hub, radios, leases
+        self._history = History(core, radios)
+        super().__init__()
+
+    async def carry(self, flow: Flow, request: Any, call: Call) -> Responses:
+        """Identify, validate, split by owner, decide, and answer or forward."""
+        await self._identify(flow, request, call)
+        service = request.service if flow is flows.TRIGGER_REPORTING else None
+        access = Access(self._core, request.requester, flows.action_of(flow, request), service)
+        local, foreign, settled = self._split(flow, request, access)
+        judge_again = partial(_end_if_denied, access, foreign, call)
+        if foreign and flow.lasting:
+            self._core.on_policy.add(judge_again)
+        serve = self._subscribe if flow is flows.SUBSCRIBE else partial(self._ask, flow)
+        try:
+            async with aclosing(serve(request, call, access, local, foreign, settled)) as responses:
+                async for response in responses:
+                    yield response
+        finally:
+            self._core.on_policy.discard(judge_again)
+
+    async def _identify(self, flow: Flow, request: Any, call: Call) -> None:
+        peer, requester, directory = call.peer, request.requester, self._core.directory
+        watching = flows.action_of(flow, request) in ("request", "subscribe")
+        peer.require("client", "server", "gateway", *(["operator"] if watching else []))
+        peer.vouch_for(requester)
+        request.DiscardUnknownFields()
+        check_request(request)
+        if peer.role == "gateway":
+            if flow in flows.WITHIN_SYSTEM:
+                text = f"{flow.name} works within one system"
+                raise CallError("UNIMPLEMENTED", "WITHIN_SYSTEM_ONLY", text)
+            check_text(requester.system, "requester.system")
+            requester.system = requester.system or _UNNAMED
+            return
+        requester.ClearField("system")
+        for field in ("user", "functional_alias"):
+            if (name := getattr(requester, field)) and not directory.is_local(name):
+                text = f"requester.{field} is not in a domain of this system"
+                raise CallError("PERMISSION_DENIED", "REQUESTER_NOT_YOURS", text)
+        if peer.role == "client" and requester.functional_alias:
+            await self._core.journal.catch_up()
+            if not directory.holds(directory.main(requester.user), requester.functional_alias):
+                text = "requester.user does not hold requester.functional_alias"
+                raise CallError("PERMISSION_DENIED", "REQUESTER_NOT_YOURS", text)
+
+    def _split(
+        self, flow: Flow, request: Any, access: Access
+    ) -> tuple[list[Target], list[Target], list[v1.Outcome]]:
+        """The targets to answer here, those to send out, and the outcomes of the rest."""
+        if flow is flows.RESTRICT_DISSEMINATION:
+            return [(flows.USER, request.requester.user)], [], []
+        local, foreign, settled = [], [], []
+        for target in flows.targets_of(request):
+            if self._core.directory.is_local(target[1]):
+                local.append(target)
+            elif request.requester.system:  # a call that came in never goes back out
+                settled.append(flows.outcome(target, v1.RESULT_UNKNOWN_TARGET))
+            elif flow in flows.WITHIN_SYSTEM:
+                settled.append(flows.outcome(target, v1.RESULT_UNSUPPORTED))
+            elif self.gateway is None:
+                settled.append(flows.outcome(target, v1.RESULT_UNKNOWN_TARGET))
+            elif access.allows(target, "outbound"):
+                foreign.append(target)
+            else:
+                settled.append(flows.outcome(target, v1.RESULT_DENIED))
+        return local, foreign, settled
+
+    async def _subscribe(
+        self,
+        request: v1.SubscribeRequest,
+        call: Call,
+        access: Access,
+        local: list[Target],
+        foreign: list[Target],
+        settled: list[v1.Outcome],
+    ) -> Responses:
+        request.subscription_id = request.subscription_id or secrets.token_urlsafe(12)
+        stamp = Stamp(request)
+        if request.resume_token:
+            request.resume_token = stamp.remove(request.resume_token)
+        subscription = Subscription(request, self._core.config.heartbeat)
+        subscription.settle(settled)
+        if local:
+            # Our store's failure must not end a stream that carries other systems' users too.
+            serve = partial(self._leases.subscribe, access, movable=not foreign)
+            subscription.branch("l", local, serve)
+        if foreign and self.gateway:
+            attach = partial(follow, self.gateway, request_id=call.request_id)
+            subscription.branch("g", foreign, attach)
+        async with aclosing(subscription.stream()) as responses:
+            async for response in responses:
+                if token := response.resume_token:
+                    response.resume_token = stamp.put(token)
+                yield response
+
+    async def _ask(
+        self,
+        flow: Flow,
+        request: Any,
+        call: Call,
+        access: Access,
+        local: list[Target],
+        foreign: list[Target],
+        settled: list[v1.Outcome],
+    ) -> Responses:
+        """Any flow but Subscribe."""
+        sources: dict[str, Responses] = {}
+        if settled:
+            sources[""] = these(flows.add_outcomes(flow.response(), settled))
+        if local:
+            share = flows.with_targets(request, local) if foreign or settled else request
+            sources["l"] = self._answer(flow, share, call, access)
+        if foreign and self.gateway:
+            sources["g"] = forward(self.gateway, flow, flows.with_targets(request, foreign), call)
+            if local:
+                sources["l"] = _or_unavailable(flow, local, sources["l"])
+        async with aclosing(merged(sources)) as responses:
+            async for _, response in responses:
+                if response.ByteSize():  # a heartbeat stays empty
+                    flows.echo(flow, request, response)
+                yield response
+
+    async def _answer(self, flow: Flow, request: Any, call: Call, access: Access) -> Responses:
+        """For local targets."""
+        await self._core.journal.catch_up()
+        radios, history = self._radios, self._history
+        longest = self._core.config.radios.answer_timeout
+        patience = min(longest, call.budget(longest) or 0)
+        responses: Responses
+        if flow is flows.CANCEL_SUBSCRIPTION:
+            responses = these(await self._leases.cancel(access, request))
+        elif flow is flows.CONFIGURE_TEMPORARILY:
+            responses = these(await configure(access, radios, request))
+        elif flow is flows.RESTRICT_DISSEMINATION:
+            responses = these(await restrict(access, request))
+        elif flow is flows.GET_HISTORY_STATUS:
+            responses = these(await history.status(access, request, patience))
+        elif flow is flows.CANCEL_HISTORY:
+            responses = these(await history.cancel(access, request))
+        elif flow is flows.REQUEST_HISTORY:
+            responses = history.transfer(access, request, patience)
+        elif flow is flows.TRIGGER_REPORTING and parameters_of(request.configuration):
+            responses = Triggering(access, radios, request).stream(self._hub)
+        else:
+            locating = Locating(access, radios, flows.listed(request.targets), flow.response)
+            stored = flow is flows.REQUEST_LOCATION and request.last_known_only
+            responses = these(*locating.last_known()) if stored else locating.ask(patience)
+        async with aclosing(responses):
+            async for response in responses:
+                yield response
+
+
+async def _or_unavailable(flow: Flow, targets: Sequence[Target], source: Responses) -> Responses:
+    """Our store's failure does not cost the targets of other systems."""
+    try:
+        async with aclosing(source):
+            async for response in source:
+                yield response
+    except StoreError:
+        yield flows.answer(flow, targets, v1.RESULT_UNAVAILABLE)
+
+
+def _end_if_denied(access: Access, foreign: Sequence[Target], call: Call) -> None:
+    """A subscriber attaches again with its token, and is then told which targets are denied."""
+    if not all(access.allows(target, "outbound") for target in foreign):
+        call.end(CallError("UNAVAILABLE", "POLICY_CHANGED", "the rules have changed: call again"))

@@ -1,0 +1,1 @@
+"""What the LMS knows, as every process holds it in memory."""
