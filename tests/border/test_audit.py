@@ -172,7 +172,7 @@ async def test_without_a_log_only_emergencies_cross_and_no_record_is_lost(disk, 
     assert (results(*answer.messages), len(answer.reports)) == ({ENGINE_1: "ok"}, 1)
 
     disk.full = False
-    await eventually(lambda: not rig.gateway.station.audit.error)
+    await eventually(lambda: not rig.gateway.runtime.audit.error)
     rig.lms.publish(report(U1))
     assert (await stream.read()).reports
     assert len(rig.audited("decision")) == 5

@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 import tomlkit
 
-from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.snapshot import load_snapshot
 from mcgw.border.ops.check import check_links, check_state
 from tests.border.rig import DISPATCH, ENGINE_1, ENGINE_2, SECRET, U1, WITHHOLD, rule
 from tests.support.pki import Pki
@@ -16,7 +16,7 @@ DAY = 86_400
 
 def problems(rig, *rules, later=0):
     rig.save(*rules)
-    findings = check_state(load_state(rig.path, time.time()), time.time() + later, 30 * DAY)
+    findings = check_state(load_snapshot(rig.path, time.time()), time.time() + later, 30 * DAY)
     return [f"{where}: {text}" for level, where, text in findings if level == "problem"]
 
 
@@ -92,7 +92,7 @@ async def test_each_link_is_tried(unstarted):
 
     async def links():
         rig.save()
-        found = await check_links(load_state(rig.path, time.time()), time.time(), 30 * DAY)
+        found = await check_links(load_snapshot(rig.path, time.time()), time.time(), 30 * DAY)
         return {where: text.partition(" ")[2] for _, where, text in found}
 
     assert set((await links()).values()) == {"accepts us"}

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.snapshot import load_snapshot
 from mcgw.model.errors import BadFileError
 from tests.border.rig import ENGINE_1, ENGINE_2, U1, U2, rule
 
@@ -12,7 +12,7 @@ from tests.border.rig import ENGINE_1, ENGINE_2, U1, U2, rule
 def refusal(rig):
     rig.save()
     with pytest.raises(BadFileError) as refused:
-        load_state(rig.path, time.time())
+        load_snapshot(rig.path, time.time())
     assert str(refused.value).startswith(f"{rig.path}: ")
     return str(refused.value)
 
@@ -66,10 +66,10 @@ async def test_an_id_table_is_read_again_only_when_it_has_changed(rig):
     table.write_text(f"internal;external\n{U2};{ENGINE_1}\n", encoding="utf-16")
     rig.partners["police"]["mapping"] = {"table": table.name}
     await rig.reload()
-    before = rig.gateway.station.state.tables[table]
+    before = rig.gateway.runtime.state.tables[table]
     await rig.police.locate(ENGINE_1)
     await rig.reload()
-    assert rig.gateway.station.state.tables[table] is before
+    assert rig.gateway.runtime.state.tables[table] is before
     table.write_text(f"internal,external\n{U1},{ENGINE_1}\n")
     await rig.reload()
     await rig.police.locate(ENGINE_1)

@@ -8,7 +8,7 @@ from random import Random
 import tomlkit
 
 from mcgw import v1
-from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.snapshot import load_snapshot
 from mcgw.border.ops.explain import explain
 from mcgw.model import flows
 from mcgw.model.times import timestamp
@@ -41,7 +41,7 @@ async def test_decisions_agree_with_a_naive_evaluator(unstarted):
         random = Random(seed)
         rules = worlds.random_rules(random, now, rig.area(), ("inbound", "outbound"))
         rig.save(*rules)
-        state = load_state(rig.path, now)
+        state = load_snapshot(rig.path, now)
         for direction, partner, action in itertools.product(
             ("inbound", "outbound"), theirs, worlds.ACTIONS
         ):

@@ -12,7 +12,7 @@ from mcgw.audit.chain import Reading
 from mcgw.audit.search import who_saw
 from mcgw.audit.writer import AuditLog
 from mcgw.border.config.keys import Keys
-from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.snapshot import load_snapshot
 from mcgw.border.config.suspensions import read_suspensions
 from mcgw.border.ops.policy_tests import differences, read_expectations
 from mcgw.model.errors import BadFileError
@@ -39,7 +39,7 @@ def stored(tmp_path):
 
 
 def test_the_configuration_and_the_keys(stored):
-    state = load_state(stored / "gateway.toml", time.time())
+    state = load_snapshot(stored / "gateway.toml", time.time())
     assert state.keys == KEYS
     assert state.rules.grants["the incident"].describe() == [
         "from 2026-12-21T06:00:00.000Z",
@@ -64,7 +64,7 @@ def test_the_configuration_and_the_keys(stored):
 def test_a_newer_version_is_refused(stored, name, old, new):
     (stored / name).write_text((stored / name).read_text().replace(old, new))
     with pytest.raises(BadFileError, match="upgrade mcgw"):
-        load_state(stored / "gateway.toml", time.time())
+        load_snapshot(stored / "gateway.toml", time.time())
 
 
 def test_the_audit_log_verifies_answers_and_goes_on(stored):

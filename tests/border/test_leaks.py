@@ -114,7 +114,7 @@ async def test_nothing_withheld_leaves_the_border(rig, first_seed):
         for partner in rig.partners.values():
             partner["mapping"] = worlds.random_mapping(random)
         await rig.reload(*rules)
-        rig.gateway.station.pins.by_radio.clear()
+        rig.gateway.runtime.pins.by_radio.clear()
         rig.lms.reports = make_traffic(random, now)
         rig.lms.sets = {(ALIAS, ALIAS_ID): USERS[1:3], (GROUP, GROUP_ID): USERS[1:]}
         every = (each for reports in rig.lms.reports.values() for each in reports)
@@ -128,7 +128,7 @@ async def test_nothing_withheld_leaves_the_border(rig, first_seed):
 
         rig.lms.tamper = tamper
         for name, caller in (("police", rig.police), ("rail", rig.rail)):
-            ids = rig.gateway.station.state.partners[name].ids
+            ids = rig.gateway.runtime.state.partners[name].ids
             known = enumerate([*USERS, ALIAS_ID, GROUP_ID])
             names = [ids.to_external(each) or f"sip:guess-{n}@fire.example" for n, each in known]
             for flow in CROSSING * 2:

@@ -3,7 +3,7 @@
 import pytest
 
 from mcgw.border.config.schema import Limits
-from mcgw.border.limits import Allowance
+from mcgw.border.limits import RateLimiter
 from mcgw.model import flows
 from mcgw.model.errors import CallError
 from tests.border.rig import ENGINE_1, ENGINE_2, request_for
@@ -36,12 +36,12 @@ async def test_open_calls_are_counted_and_given_back(rig):
     assert (await rig.police.locate(ENGINE_1)).error.code == "RESOURCE_EXHAUSTED"
     assert (await rig.rail.locate(ENGINE_1)).results == {ENGINE_1: "ok"}
     streams[0].call.cancel()
-    await eventually(lambda: rig.lms.open_streams == 1 == len(rig.gateway.station.passages))
+    await eventually(lambda: rig.lms.open_streams == 1 == len(rig.gateway.runtime.sessions))
     assert (await rig.police.locate(ENGINE_1)).results == {ENGINE_1: "ok"}
 
 
 def test_calls_a_second_allow_a_burst_and_then_the_rate():
-    allowance, request = Allowance(), request_for(flows.REQUEST_LOCATION, ENGINE_1)
+    allowance, request = RateLimiter(), request_for(flows.REQUEST_LOCATION, ENGINE_1)
 
     def admitted(now):
         for count in range(100):

@@ -32,14 +32,14 @@ async def test_an_intermediate_that_expires_ends_our_streams_to_that_partner(
     rig.listeners["police"].replace(issuing.role("gateway").credentials, door)
     await rig.start()
     stream = await rig.inside.watch(CAR)
-    watched, end = rig.gateway.station.links.watched["police"], [issuing.authority.certificate]
+    watched, end = rig.gateway.runtime.links.watched["police"], [issuing.authority.certificate]
     await eventually(lambda: watched.certificate_expiry == expiry_of(end))
     monkeypatch.setattr(link_monitor, "time", Later(expiry_of(end) + 1))
     assert results(await stream.read()) == {CAR: "interrupted"}
 
 
 async def test_a_check_for_revocation_that_got_no_answer_is_soon_made_again(rig, monkeypatch):
-    watched = rig.gateway.station.links.watched["police"]
+    watched = rig.gateway.runtime.links.watched["police"]
     await eventually(lambda: watched.up)
     failures = [Probe("no answer")]
 

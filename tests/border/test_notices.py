@@ -69,7 +69,7 @@ async def test_an_unwritable_audit_log_does_not_pass_for_being_outside_the_area(
 ):
     await rig.reload(rule(terms={"area": rig.area()}), WITHHOLD)
     rig.lms.publish(report(U1, place))
-    audit = rig.gateway.station.audit
+    audit = rig.gateway.runtime.audit
     monkeypatch.setattr(audit, "_catch_up", lambda: None)
     audit.error = "full"
     assert (await rig.police.locate(ENGINE_1)).results == {ENGINE_1: "unavailable"}

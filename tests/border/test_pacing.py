@@ -1,10 +1,10 @@
 from mcgw import v1
-from mcgw.border.session.throttle import Pacer, Pins
+from mcgw.border.session.throttle import Pins, Throttle
 from mcgw.model.flows import MAX_BATCH_BYTES
 
 
 def test_a_fleet_that_falls_silent_is_released_whole_in_messages_that_fit():
-    pacer, users = Pacer(Pins()), [f"sip:{'u' * 200}{n}@fire.internal" for n in range(6000)]
+    pacer, users = Throttle(Pins()), [f"sip:{'u' * 200}{n}@fire.internal" for n in range(6000)]
     for second in (1, 2):
         for user in users:
             report = v1.Report(user=user, locations=[{"measure_time": {"seconds": second}}])

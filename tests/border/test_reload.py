@@ -128,7 +128,7 @@ async def test_a_new_key_renames_a_groups_members_without_pairing_old_and_new(ri
     old = list(results(stream.first))[:-1]
     rig.keys.rotated(keep=0).save(rig.folder / "keys.json")
     await rig.reload()
-    new = list(map(rig.gateway.station.state.partners["police"].ids.to_external, members))
+    new = list(map(rig.gateway.runtime.state.partners["police"].ids.to_external, members))
     assert told(await stream.read()) == [
         *((name, v1.RESULT_DENIED, CREW) for name in old),
         *((name, v1.RESULT_OK, CREW) for name in sorted(new)),

@@ -155,7 +155,7 @@ async def held_back(rig, stream):
     rig.lms.publish(gaps=[v1.Gap(user=U1, reason=v1.GAP_REASON_SLOW_READER)])
     while not (await stream.read()).gaps:
         pass
-    (passage,) = rig.gateway.station.passages
+    (passage,) = rig.gateway.runtime.sessions
     return times_of(passage.pacer.release(inf))
 
 

@@ -37,8 +37,8 @@ async def real(unstarted):
 @pytest.mark.parametrize("audited", [True, False], ids=["audited", "unwritable audit log"])
 async def test_a_forbidden_user_and_an_unknown_one_get_the_same_answer(real, audited, monkeypatch):
     if not audited:
-        monkeypatch.setattr(real.gateway.station.audit, "_catch_up", lambda: None)
-        real.gateway.station.audit.error = "full"
+        monkeypatch.setattr(real.gateway.runtime.audit, "_catch_up", lambda: None)
+        real.gateway.runtime.audit.error = "full"
     for terms in ({}, {"emergency_only": True}, {"precision": "1km", "min_interval": "1m"}):
         await real.reload(rule(terms=terms), WITHHOLD)
         for flow in CROSSING:

@@ -322,8 +322,8 @@ class KeepsATriggerAfterItsStream(Lms):
 
 @caught_by("certificate/revoked", "no message")
 class IgnoresItsCrl(Border):
-    def doorkeeper(self, keys):
-        return keys.doorkeeper(with_crl=False)
+    def authenticator(self, keys):
+        return keys.authenticator(with_crl=False)
 
 
 class Plain(Border):
@@ -335,7 +335,7 @@ class Plain(Border):
         return server_options()
 
     def bind(self, server, keys):
-        own, roots = keys.server.credentials, keys.doorkeeper().roots_pem
+        own, roots = keys.server.credentials, keys.authenticator().roots_pem
         secured = grpc.ssl_server_credentials(
             [(own.key_pem, own.chain_pem)], roots, self.demands_certificate
         )

@@ -43,19 +43,21 @@ class Border(Service):
     def __init__(self):
         super().__init__(Users(DOMAIN, period=0.2))
 
-    def doorkeeper(self, keys):
-        return keys.doorkeeper()
+    def authenticator(self, keys):
+        return keys.authenticator()
 
     @asynccontextmanager
     async def listening(self, keys):
-        listener = Listener("127.0.0.1:0", keys.server.credentials, self.doorkeeper(keys))
+        listener = Listener("127.0.0.1:0", keys.server.credentials, self.authenticator(keys))
         async with serving(listener, self.users, self.serve):
             yield listener.address
 
     def changes(self):
         """All that a caller has set up and that is still in force."""
         now = time.time()
-        leases = [e for e in self.living_leases().values() if flows.PASSING & {*e.results.values()}]
+        leases = [
+            e for e in self.living_leases().values() if flows.NON_TERMINAL & {*e.results.values()}
+        ]
         layers = [r for r in self.users.radios.values() if r.configuration(now).ListFields()]
         return [*leases, *layers, *self.transfers]
 
@@ -131,7 +133,7 @@ class Keys:
         }
         self.crl = self.police.revoke(self.refused["revoked"].certificate)
 
-    def doorkeeper(self, with_crl=True):
+    def authenticator(self, with_crl=True):
         police = Trust.load(self.police.ca, [self.crl] if with_crl else [])
         known = {"police": police, "rail": self.rail.trust}
         return Partners({n: (f"dns:gateway.{n}.example", t) for n, t in known.items()}, b"")

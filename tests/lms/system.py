@@ -254,7 +254,7 @@ class System(AsyncExitStack):
     async def stop(self):
         while self.running:
             server = self.running.pop()
-            failures = [chore.exception() for chore in server.chores if chore.done()]
+            failures = [chore.exception() for chore in server.background_tasks if chore.done()]
             await server.__aexit__()
             assert not failures
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcgw.lms.delivery import queue
-from mcgw.lms.delivery.queue import Backlog, Pacer, Skipped
+from mcgw.lms.delivery.queue import DeliveryQueue, IntervalThrottle, Skipped
 from mcgw.lms.storage.entries import Fix
 
 USERS = "abc"
@@ -29,7 +29,7 @@ def small_messages(monkeypatch):
 
 def play(steps, limit):
     """Returns the log, and all that the subscriber got."""
-    log, got, waiting, token = [], [], Backlog(limit), (0, 0)
+    log, got, waiting, token = [], [], DeliveryQueue(limit), (0, 0)
     for step in [*steps, *["read"] * len(steps)]:
         if step == "read":
             first = next((each for each in waiting.items if getattr(each, "emergency", 0)), None)
@@ -38,7 +38,7 @@ def play(steps, limit):
             got += message
             token = waiting.items[0].position - 1 if waiting.items else len(log), waiting.urgent
         elif step == "resume":
-            waiting = Backlog(limit, token[1])
+            waiting = DeliveryQueue(limit, token[1])
             for each in log[token[0] :]:
                 waiting.add(each)
             waiting.drop_covered()
@@ -72,7 +72,7 @@ def test_without_room_what_is_missing_is_counted(small_messages, steps, limit):
 
 
 def test_a_reader_that_never_reads_costs_bounded_memory():
-    waiting, most = Backlog(100), 0
+    waiting, most = DeliveryQueue(100), 0
     for position in range(1, 20_000):
         waiting.add(fix(position, USERS[position % 3]))
         most = max(most, len(waiting.items))
@@ -80,14 +80,14 @@ def test_a_reader_that_never_reads_costs_bounded_memory():
 
 
 def test_thinning_keeps_the_latest_by_time_of_measurement():
-    waiting = Backlog(2)
+    waiting = DeliveryQueue(2)
     for position, time in ((1, 10), (2, 30), (3, 20)):
         waiting.add(fix(position, time=time))
     assert waiting.take() == [Skipped(1, "a", 2), fix(2, time=30)]
 
 
 def test_what_does_not_fit_beside_an_emergency_is_counted():
-    waiting = Backlog(100_000)
+    waiting = DeliveryQueue(100_000)
     for position in range(1, 20_001):
         waiting.add(fix(position, emergency=position == 20_000))
     gap, *fixes = waiting.take()
@@ -95,7 +95,7 @@ def test_what_does_not_fit_beside_an_emergency_is_counted():
 
 
 def test_an_interval_holds_the_newest_of_each_radio_until_it_is_due():
-    pacer = Pacer(10)
+    pacer = IntervalThrottle(10)
     offers = [(fix(1), 0), (fix(2), 1), (fix(3, "b"), 2), (fix(4), 3), (fix(5, time=0), 4)]
     assert [pacer.admit(*each) for each in offers] == [True, False, True, False, False]
     assert (pacer.due, pacer.release(9.9), pacer.release(10)) == (10, [], [fix(4)])

@@ -140,15 +140,15 @@ def test_a_bad_file_names_the_key_and_the_cure(tmp_path):
 async def test_streams_leave_nothing_behind(on_sqlite):
     server = await on_sqlite.start()
     await server.last_known(ANN)
-    tasks, core = len(asyncio.all_tasks()), on_sqlite.lms.core
+    tasks, runtime = len(asyncio.all_tasks()), on_sqlite.lms.runtime
     for _ in range(20):
         stream = await server.subscribe(ANN, aliases=[CHIEF], lease_duration=duration(0.01))
         radio = await server.attach(ANN)
         await server.cancel(ANN)
         stream.call.cancel()
         radio.call.cancel()
-    await eventually(lambda: not core.records.all("lease") and len(asyncio.all_tasks()) <= tasks)
-    assert not core.sessions.lives(core.records.value("radio", ANN)["session"])
+    await eventually(lambda: not runtime.records.all("lease") and len(asyncio.all_tasks()) <= tasks)
+    assert not runtime.sessions.lives(runtime.records.value("radio", ANN)["session"])
 
 
 async def test_metrics_count_reports_and_name_nobody(on_sqlite):

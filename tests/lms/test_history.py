@@ -173,7 +173,7 @@ async def test_retention_is_enforced(system):
         return [row for table in tables for row in store.db.run(f"SELECT 1 FROM {table}")]
 
     async def all_gone():
-        return not await system.lms.core.journal.read(leftovers)
+        return not await system.lms.runtime.committer.read(leftovers)
 
     await eventually(all_gone)
     assert not (await server.history(ANN)).reports

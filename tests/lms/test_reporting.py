@@ -285,8 +285,8 @@ async def test_the_directory_lists_users_in_pages_and_changes_all_or_none(system
 async def test_large_batches_do_not_queue_up_ahead_of_another_streams_emergency(on_sqlite):
     server = await on_sqlite.start()
     fleet, lone = await server.attach(), await server.attach()
-    journal, disk, order = on_sqlite.lms.core.journal, threading.Event(), []
-    submit = journal.submit
+    committer, disk, order = on_sqlite.lms.runtime.committer, threading.Event(), []
+    submit = committer.submit
 
     def noted(write):
         order.extend(write.batch[1:2] if write and write.batch else ())
@@ -296,8 +296,8 @@ async def test_large_batches_do_not_queue_up_ahead_of_another_streams_emergency(
         for sequence in (1, 2, 3):
             await fleet.write(batch={"sequence": sequence, "reports": [report(ANN)] * 1500})
 
-    journal.submit = noted
-    held = journal.writer(lambda _: disk.wait(30))
+    committer.submit = noted
+    held = committer.writer(lambda _: disk.wait(30))
     sending = asyncio.create_task(send_fleet())
     await eventually(lambda: order)
     await asyncio.sleep(0.3)  # time enough to read all three, if the LMS would

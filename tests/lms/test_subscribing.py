@@ -224,7 +224,7 @@ async def test_an_abandoned_lease_expires_and_an_attached_one_does_not(system):
     server = await system.start(subscriptions={"max_lease": "100ms"})
     kept = await server.subscribe(BOB, lease_duration=duration(3600))
     resumption = (await server.subscribe(ANN)).resumption
-    await eventually(lambda: len(system.lms.core.records.all("lease")) == 1)
+    await eventually(lambda: len(system.lms.runtime.records.all("lease")) == 1)
     again = await server.ask("Subscribe", ANN, **resumption)
     assert again.results == {ANN: "EXPIRED"}
     await server.subscribe(ANN, subscription_id=resumption["subscription_id"])

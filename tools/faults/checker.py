@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from mcgw import v1
-from mcgw.model.flows import PASSING
+from mcgw.model.flows import NON_TERMINAL
 
 #: What the policy lets a subscriber have of one user.
 Right = Literal["all", "coarse", "emergencies"]
@@ -120,7 +120,7 @@ class Checker:
             return self._find("against policy", outcome.target)
         track = self._tracks[user]
         # The run never lifts a restriction, so it is an end too.
-        if outcome.result not in PASSING or outcome.result == v1.RESULT_RESTRICTED:
+        if outcome.result not in NON_TERMINAL or outcome.result == v1.RESULT_RESTRICTED:
             if track.may_end:
                 track.ended = True
             elif user in self._rights:

@@ -15,7 +15,7 @@ def _over(key: str, text: str) -> CallError:
     return CallError("RESOURCE_EXHAUSTED", "LIMIT_EXCEEDED", f"{text} (limit {key})")
 
 
-class Allowance:
+class RateLimiter:
     """A token bucket, and a count of open calls."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import grpc
 
-from mcgw.border.config.snapshot import State
+from mcgw.border.config.snapshot import Snapshot
 from mcgw.pki.tls import expiry_of
 from mcgw.transport import logs, process
 from mcgw.transport.link import Link, Route
@@ -53,7 +53,7 @@ class Watched:
 
 
 class Links:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: Snapshot) -> None:
         self.watched: dict[str, Watched] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self.follow(state)
@@ -65,7 +65,7 @@ class Links:
     def to(self, partner: str) -> Link:
         return self.watched[partner].link
 
-    def follow(self, state: State) -> None:
+    def follow(self, state: Snapshot) -> None:
         routes = {LMS: state.lms_route} | {name: p.route for name, p in state.partners.items()}
         for name in self.watched.keys() - routes.keys():
             self._spawn(asyncio.create_task(self.watched.pop(name).link.close()))

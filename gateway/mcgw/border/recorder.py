@@ -7,8 +7,8 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.border.policy.authorizer import Verdict
-from mcgw.border.runtime import Recent, Station
-from mcgw.border.session.targets import Entry
+from mcgw.border.runtime import GatewayRuntime, Recent
+from mcgw.border.session.targets import TargetEntry
 from mcgw.model.flows import KINDS, Flow
 from mcgw.transport import logs
 from mcgw.transport.listener import Call
@@ -17,10 +17,10 @@ _KINDS = {kind: word for word, kind in KINDS.items()}
 _RESULTS = {number: name.removeprefix("RESULT_").lower() for name, number in v1.Result.items()}
 
 
-class Ledger:
+class CallRecorder:
     def __init__(
         self,
-        station: Station,
+        runtime: GatewayRuntime,
         flow: Flow,
         call: Call,
         partner: str,
@@ -28,7 +28,7 @@ class Ledger:
         inbound: bool,
         operator: str,
     ) -> None:
-        self._station, self._call, self._partner, self._operator = station, call, partner, operator
+        self._runtime, self._call, self._partner, self._operator = runtime, call, partner, operator
         self._direction = "inbound" if inbound else "outbound"
         self._who: dict[str, Any] = {
             # The request ID is the caller's to choose, so it cannot tie records together.
@@ -46,11 +46,11 @@ class Ledger:
         #: Why the whole call was refused, if it was.
         self.reason = ""
         self._dropped: dict[str, int] = {}
-        self._counts = station.metrics.of(partner, self._direction, counted=not operator)
+        self._counts = runtime.metrics.of(partner, self._direction, counted=not operator)
         self._counts.calls += 1
 
     def decided(self, verdicts: list[tuple[Verdict, str]]) -> None:
-        station, targets, now = self._station, [], time.time()
+        runtime, targets, now = self._runtime, [], time.time()
         for verdict, via in verdicts:
             allowed = bool(verdict.grants)
             target: dict[str, Any] = {
@@ -69,10 +69,10 @@ class Ledger:
                 self._counts.shadow_differences += 1
             targets.append(target)
             self._counts.decisions[verdict.rule, allowed] += 1
-        for verdict, _ in verdicts[-(station.recent.maxlen or 0) :]:
+        for verdict, _ in verdicts[-(runtime.recent.maxlen or 0) :]:
             name = verdict.internal or verdict.external
-            station.recent.append(Recent(now, self._who, name, bool(verdict.grants), verdict.rule))
-        station.audit.write("decision", {**self._who, "targets": targets})
+            runtime.recent.append(Recent(now, self._who, name, bool(verdict.grants), verdict.rule))
+        runtime.audit.write("decision", {**self._who, "targets": targets})
 
     def disclosed(self, count: int, dropped: Mapping[str, int] | None) -> None:
         self._counts.reports += count
@@ -87,7 +87,7 @@ class Ledger:
         self._counts.gaps += 1
         self._counts.skipped += count or 0
 
-    def tally(self, entries: Iterable[Entry], *, final: bool) -> None:
+    def tally(self, entries: Iterable[TargetEntry], *, final: bool) -> None:
         """Record the results and the number of reports since the last tally."""
         targets = []
         for entry in entries:
@@ -104,4 +104,4 @@ class Ledger:
                 record["dropped"], self._dropped = self._dropped, {}
             if final and (reason := self._call.ending.reason if self._call.ending else self.reason):
                 record["reason"] = reason
-            self._station.audit.write("result", record)
+            self._runtime.audit.write("result", record)

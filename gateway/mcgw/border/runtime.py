@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mcgw.audit.writer import AuditLog
-from mcgw.border.config.snapshot import State
-from mcgw.border.limits import Allowance
+from mcgw.border.config.snapshot import Snapshot
+from mcgw.border.limits import RateLimiter
 from mcgw.border.link_monitor import Links
 from mcgw.border.metrics import Metrics
 from mcgw.border.session.throttle import Pins
 from mcgw.model.errors import CallError
 
 if TYPE_CHECKING:
-    from mcgw.border.session.session import Passage
+    from mcgw.border.session.session import PartnerSession
 
 RECENT_DECISIONS = 2000
 
@@ -31,16 +31,16 @@ def suspension() -> CallError:
     return CallError("PERMISSION_DENIED", "PARTNER_SUSPENDED", "sharing with you is suspended")
 
 
-class Station:
-    def __init__(self, state: State, audit: AuditLog, links: Links) -> None:
+class GatewayRuntime:
+    def __init__(self, state: Snapshot, audit: AuditLog, links: Links) -> None:
         self.state = state
         self.audit = audit
         self.links = links
         self.metrics = Metrics()
         self.pins = Pins()
         self.recent: deque[Recent] = deque(maxlen=RECENT_DECISIONS)
-        self.passages: set[Passage] = set()
-        self.allowances: dict[str, Allowance] = {}
+        self.sessions: set[PartnerSession] = set()
+        self.limiters: dict[str, RateLimiter] = {}
         #: The partners that an operator has suspended.
         self.suspended: frozenset[str] = frozenset()
         #: Rises whenever decisions may have changed.
@@ -53,8 +53,8 @@ class Station:
     def changed(self) -> None:
         """Have every open call judged again. None passes on anything until it has been."""
         self.epoch += 1
-        for passage in list(self.passages):
-            if passage.call.peer.role == "partner" and self.is_suspended(passage.name):
-                passage.call.end(suspension())
+        for session in list(self.sessions):
+            if session.call.peer.role == "partner" and self.is_suspended(session.name):
+                session.call.end(suspension())
             else:
-                passage.on_change()
+                session.on_change()

@@ -9,13 +9,13 @@ from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
 
 from mcgw.audit.writer import AuditLog
-from mcgw.border.config.snapshot import State, load_state
+from mcgw.border.config.snapshot import Snapshot, load_snapshot
 from mcgw.border.config.suspensions import read_suspensions, write_suspension
 from mcgw.border.link_monitor import Links
 from mcgw.border.ops.admin_service import Admin
 from mcgw.border.ops.status import registry_of
 from mcgw.border.rpc.location_service import Border
-from mcgw.border.runtime import Station
+from mcgw.border.runtime import GatewayRuntime
 from mcgw.model.errors import BadFileError, CallError
 from mcgw.transport import handshakes, logs, process
 from mcgw.transport.listener import Listener
@@ -27,7 +27,7 @@ _TICK_SECONDS = 0.25
 #: An open stream's reports are counted into the audit log this often.
 _TALLY_SECONDS = 60.0
 
-_FIXED: dict[str, Callable[[State], object]] = {
+_FIXED: dict[str, Callable[[Snapshot], object]] = {
     "inside.listen": lambda state: state.config.inside.listen,
     "border.listen": lambda state: state.config.border.listen,
     "metrics": lambda state: state.config.metrics,
@@ -46,33 +46,33 @@ class Gateway:
         self.reload_error = ""
 
     async def __aenter__(self) -> "Gateway":
-        state = load_state(self._path, time.time())
+        state = load_snapshot(self._path, time.time())
         config = state.config
         async with AsyncExitStack() as stack:
             audit = AuditLog(config.audit.directory, state.keys.audit, config.audit.max_file_bytes)
             stack.callback(audit.close)
             links = Links(state)
             stack.push_async_callback(links.close)
-            station = self.station = Station(state, audit, links)
-            station.suspended = read_suspensions(config.audit.directory)
+            runtime = self.runtime = GatewayRuntime(state, audit, links)
+            runtime.suspended = read_suspensions(config.audit.directory)
             audit.write("started", {"system": config.system, "rules": len(config.rules)})
             stack.callback(audit.write, "stopped", {})
 
-            observe = station.metrics.observe
+            observe = runtime.metrics.observe
             self.inside = Listener(config.inside.listen, state.inside, state.members, observe)
-            self.inside.add(_LOCATION, Border(station, inbound=False))
+            self.inside.add(_LOCATION, Border(runtime, inbound=False))
             self.inside.add(_ADMIN, Admin(self))
-            doorkeeper = state.partner_doorkeeper
-            self.border = Listener(config.border.listen, state.border, doorkeeper, observe)
-            self.border.add(_LOCATION, Border(station, inbound=True))
+            authenticator = state.partner_authenticator
+            self.border = Listener(config.border.listen, state.border, authenticator, observe)
+            self.border.add(_LOCATION, Border(runtime, inbound=True))
             for listener in (self.inside, self.border):
                 await listener.start()
                 stack.push_async_callback(listener.stop)
             if config.metrics:
-                stop = process.serve_metrics(config.metrics, registry_of(station))
+                stop = process.serve_metrics(config.metrics, registry_of(runtime))
                 stack.push_async_callback(asyncio.to_thread, stop)
-            for chore in (self._follow_the_clock(), self._keep_the_log()):
-                stack.push_async_callback(process.cancel, asyncio.create_task(chore))
+            for task in (self._follow_the_clock(), self._keep_the_log()):
+                stack.push_async_callback(process.cancel, asyncio.create_task(task))
             self._stack = stack.pop_all()
         return self
 
@@ -81,67 +81,67 @@ class Gateway:
         self.border.drain()
         await self._stack.aclose()
 
-    async def reload(self, by: str) -> State:
+    async def reload(self, by: str) -> Snapshot:
         """All or nothing. Raises BadFileError."""
-        station = self.station
+        runtime = self.runtime
         async with self._reloading:
-            old = station.state
+            old = runtime.state
             try:
                 with _taking_turns():
-                    state = await asyncio.to_thread(load_state, self._path, time.time(), old)
+                    state = await asyncio.to_thread(load_snapshot, self._path, time.time(), old)
                 for key, value in _FIXED.items():
                     if value(state) != value(old):
                         raise BadFileError(f"{self._path}: {key}: changing it needs a restart")
             except BadFileError as error:
                 self.reload_error = str(error)
-                station.metrics.reloads["refused"] += 1
-                station.audit.write("reload", {"by": by, "accepted": False})
+                runtime.metrics.reloads["refused"] += 1
+                runtime.audit.write("reload", {"by": by, "accepted": False})
                 logs.error("reload refused; the last good state stays", why=str(error))
                 raise
-            station.state, self.reload_error = state, ""
-            station.audit.max_file_bytes = state.config.audit.max_file_bytes
-            station.audit.write("reload", {"by": by, "accepted": True})
+            runtime.state, self.reload_error = state, ""
+            runtime.audit.max_file_bytes = state.config.audit.max_file_bytes
+            runtime.audit.write("reload", {"by": by, "accepted": True})
             self.inside.replace(state.inside, state.members)
-            self.border.replace(state.border, state.partner_doorkeeper)
-            station.changed()
-            station.links.follow(state)
-            station.metrics.reloads["accepted"] += 1
+            self.border.replace(state.border, state.partner_authenticator)
+            runtime.changed()
+            runtime.links.follow(state)
+            runtime.metrics.reloads["accepted"] += 1
             logs.info("reloaded", partners=len(state.partners), rules=len(state.config.rules))
             return state
 
     def suspend(self, partner: str, suspend: bool, by: str) -> None:
-        station = self.station
-        station.suspended = station.suspended - {partner} | ({partner} if suspend else set())
-        station.changed()
-        station.audit.write("suspension", {"by": by, "partner": partner, "suspended": suspend})
+        runtime = self.runtime
+        runtime.suspended = runtime.suspended - {partner} | ({partner} if suspend else set())
+        runtime.changed()
+        runtime.audit.write("suspension", {"by": by, "partner": partner, "suspended": suspend})
         logs.warning("partner suspended" if suspend else "partner resumed", partner=partner, by=by)
         try:
-            write_suspension(station.audit.directory, partner, suspend)
+            write_suspension(runtime.audit.directory, partner, suspend)
         except OSError as error:
             text = f"done, but it will not outlast a restart: {error.filename}: {error.strerror}"
             raise CallError("FAILED_PRECONDITION", "NOT_SAVED", text) from None
 
     async def _follow_the_clock(self) -> None:
-        station, last = self.station, time.time()
+        runtime, last = self.runtime, time.time()
         while True:
-            station.links.tend()
+            runtime.links.tend()
             await asyncio.sleep(_TICK_SECONDS)
             now = time.time()
-            change = station.state.rules.policy.next_change(last)
+            change = runtime.state.rules.policy.next_change(last)
             if change is not None and change <= now:
-                station.changed()
+                runtime.changed()
             last = now
 
     async def _keep_the_log(self) -> None:
-        station, tally_due = self.station, time.monotonic() + _TALLY_SECONDS
+        runtime, tally_due = self.runtime, time.monotonic() + _TALLY_SECONDS
         while True:
             await asyncio.sleep(1)
-            await station.audit.tend()
+            await runtime.audit.tend()
             if time.monotonic() >= tally_due:
                 tally_due += _TALLY_SECONDS
-                for passage in list(station.passages):
-                    if passage in station.passages:
-                        passage.tally()
+                for session in list(runtime.sessions):
+                    if session in runtime.sessions:
+                        session.tally()
                         await asyncio.sleep(0)
 
 
@@ -165,7 +165,7 @@ async def serve(path: Path) -> None:
 
     async def reload_on_request() -> None:
         while True:
-            logs.configure(gateway.station.state.config.log_level)
+            logs.configure(gateway.runtime.state.config.log_level)
             await wanted.wait()
             wanted.clear()
             try:
@@ -179,7 +179,7 @@ async def serve(path: Path) -> None:
         # What is loaded by now lives for good; looking through it again would only cause pauses.
         gc.freeze()
         gc.set_threshold(10_000, 20, 20)
-        system = gateway.station.state.config.system
+        system = gateway.runtime.state.config.system
         logs.info(
             "ready", system=system, inside=gateway.inside.address, border=gateway.border.address
         )
@@ -187,4 +187,4 @@ async def serve(path: Path) -> None:
         await stop.wait()
         logs.info("stopping")
         await process.cancel(reloader)
-    logs.info("stopped", audit_mac=gateway.station.audit.head)
+    logs.info("stopped", audit_mac=gateway.runtime.audit.head)

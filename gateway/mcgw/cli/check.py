@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.snapshot import load_snapshot
 from mcgw.border.ops.check import Finding, check_links, check_state
 from mcgw.cli.common import DURATION, counted, gateway_config_option, json_option, print_json
 from mcgw.model.errors import BadFileError, printable
@@ -33,7 +33,7 @@ def command(config: Path, valid_for: float, links: bool, as_json: bool) -> None:
     """
     now = time.time()
     try:
-        state = load_state(config, now)
+        state = load_snapshot(config, now)
         findings = list(check_state(state, now, valid_for))
     except BadFileError as error:
         if as_json:

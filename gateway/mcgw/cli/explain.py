@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from mcgw import v1
-from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.snapshot import load_snapshot
 from mcgw.border.config.suspensions import read_suspensions
 from mcgw.border.ops.explain import ACTIONS, explain
 from mcgw.cli.common import ID, TIME, gateway_config_option, json_option, print_json
@@ -55,7 +55,7 @@ def command(
         targets=v1.Targets(users=users, functional_aliases=aliases, groups=groups),
         time=None if at is None else timestamp(at),
     )
-    state = load_state(config, time.time())
+    state = load_snapshot(config, time.time())
     told = explain(state, request, time.time(), read_suspensions(state.config.audit.directory))
     if as_json:
         print_json(told)

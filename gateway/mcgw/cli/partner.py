@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from mcgw.border.config.schema import GatewayConfig
-from mcgw.border.config.snapshot import State, load_state
+from mcgw.border.config.snapshot import Snapshot, load_snapshot
 from mcgw.border.ops.policy_lint import covers, rules_before
 from mcgw.cli.admin import resume, suspend
 from mcgw.cli.common import (
@@ -160,7 +160,7 @@ def add(
             notes = []
         elif not joining.add_partner(file, name, theirs):
             notes.append(f"{name} has no names for our users yet: set its mapping in {config}.")
-        file.save(lambda draft: load_state(draft, time.time()))
+        file.save(lambda draft: load_snapshot(draft, time.time()))
     title = f"Updated {name}" if known else f"Added {name}, and shared nothing"
     _show(title, theirs, as_json, name=name, updated=known)
     click.echo("\n".join([*notes, _RELOAD]), err=True)
@@ -264,7 +264,7 @@ def _save(
     file: GatewayFile, rule: Mapping[str, Any], partner: str, ours: Sequence[str], cure: str
 ) -> dict[str, str]:
     def check(draft: Path) -> dict[str, str]:
-        state = load_state(draft, time.time())
+        state = load_snapshot(draft, time.time())
         names = joining.seen_as(state.partners[partner].ids, partner, ours, cure)
         _check_order(state, rule["name"], file.path)
         return names
@@ -272,7 +272,7 @@ def _save(
     return file.save(check)
 
 
-def _check_order(state: State, name: str, config: Path) -> None:
+def _check_order(state: Snapshot, name: str, config: Path) -> None:
     """A new rule comes last, so it cannot narrow what an earlier one gives."""
     rule = next(each for each in state.config.rules if each.name == name)
     earlier = [

@@ -12,7 +12,7 @@ from mcgw.cli.common import DURATION, Parsed
 from mcgw.cli.connecting import note, until_stopped, with_client
 from mcgw.cli.results import Output, tell, tell_gap, with_output, with_targets
 from mcgw.client import Client, Subscription
-from mcgw.model.flows import PASSING, Target, target_of
+from mcgw.model.flows import NON_TERMINAL, Target, target_of
 from mcgw.transport import process
 
 _FINE = {v1.RESULT_OK, v1.RESULT_RESTRICTED, v1.RESULT_WITHHELD, v1.RESULT_CANCELLED}
@@ -109,7 +109,7 @@ class _Watch:
             self._unwritten = written
             for outcome in response.outcomes:
                 self._settle(outcome)
-            if not self._following and not PASSING.isdisjoint(self.results.values()):
+            if not self._following and not NON_TERMINAL.isdisjoint(self.results.values()):
                 self._following = True
                 note(f"watching, as subscription {self._subscription.id}")
                 output.begin()

@@ -6,7 +6,7 @@ from typing import Self
 from mcgw import v1
 from mcgw.client.connection import Connection
 from mcgw.model.errors import CallError
-from mcgw.model.flows import CANCEL_SUBSCRIPTION, PASSING, as_targets, listed, target_of
+from mcgw.model.flows import CANCEL_SUBSCRIPTION, NON_TERMINAL, as_targets, listed, target_of
 from mcgw.transport import process
 from mcgw.transport.forward import follow
 
@@ -30,7 +30,7 @@ class Subscription:
         #: After leaving: whether the lease may live on until it lapses.
         self.lease_remains = False
         self._connection, self._request, self._keep = connection, request, keep
-        self._living = dict.fromkeys(listed(request.targets), v1.RESULT_PENDING)
+        self._active = dict.fromkeys(listed(request.targets), v1.RESULT_PENDING)
         self._reading: asyncio.Task[v1.SubscribeResponse | None] | None = None
         self._entered = False
 
@@ -38,7 +38,7 @@ class Subscription:
     def interrupted(self) -> list[str]:
         """The targets whose silence does not mean, just now, that they stand still."""
         down = (v1.RESULT_INTERRUPTED, v1.RESULT_PENDING)
-        return [name for (_, name), result in self._living.items() if result in down]
+        return [name for (_, name), result in self._active.items() if result in down]
 
     async def __aenter__(self) -> Self:
         """Returns once the server has answered. Raises CallError."""
@@ -56,12 +56,12 @@ class Subscription:
 
     async def __aexit__(self, *_: object) -> None:
         await self._detach()
-        self.lease_remains = bool(self._living)
-        if self._keep or not self._living:
+        self.lease_remains = bool(self._active)
+        if self._keep or not self._active:
             return
         request = v1.CancelSubscriptionRequest(
             requester=self._request.requester,
-            targets=as_targets(self._living),
+            targets=as_targets(self._active),
             subscription_id=self.id,
         )
         try:
@@ -80,12 +80,12 @@ class Subscription:
             self._reading = None
             self.resume_token = response.resume_token or self.resume_token
             for outcome in response.outcomes:
-                if outcome.via or (target := target_of(outcome)) not in self._living:
+                if outcome.via or (target := target_of(outcome)) not in self._active:
                     continue
-                if outcome.result in PASSING:
-                    self._living[target] = outcome.result
+                if outcome.result in NON_TERMINAL:
+                    self._active[target] = outcome.result
                 else:
-                    del self._living[target]
+                    del self._active[target]
             if response.reports or response.outcomes or response.gaps:
                 return response
         raise StopAsyncIteration

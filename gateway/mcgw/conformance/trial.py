@@ -162,7 +162,7 @@ def _undoing(exchange: Exchange) -> Any:
     # With no ID at all this cancels every lease of the requester, who is ours alone.
     lease = (messages and messages[0].subscription_id) or request.subscription_id
     latest = {flows.target_of(each): each.result for each in exchange.outcomes if not each.via}
-    living = [target for target, result in latest.items() if result in flows.PASSING]
+    living = [target for target, result in latest.items() if result in flows.NON_TERMINAL]
     targets = flows.as_targets(living) if latest else request.targets
     if not targets.ListFields():
         return None

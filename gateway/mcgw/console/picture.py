@@ -13,7 +13,7 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.model.errors import printable
-from mcgw.model.flows import PASSING, USER, ResultCode, Target, target_of
+from mcgw.model.flows import NON_TERMINAL, USER, ResultCode, Target, target_of
 from mcgw.model.geometry import Grid
 from mcgw.model.settings import enum_word
 from mcgw.model.times import seconds
@@ -124,7 +124,7 @@ class User:
         results = self.routes.values()
         if not results or v1.RESULT_OK in results:
             return v1.RESULT_OK
-        return min(results, key=lambda result: (result not in PASSING, result not in _HEARD))
+        return min(results, key=lambda result: (result not in NON_TERMINAL, result not in _HEARD))
 
     def radio(self, label: str) -> Radio:
         radios = self.radios

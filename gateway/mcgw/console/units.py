@@ -13,7 +13,7 @@ from mcgw.console.picture import MAX_OWN_USERS, Picture
 from mcgw.model.errors import CallError
 from mcgw.model.flows import (
     CANCEL_SUBSCRIPTION,
-    PASSING,
+    NON_TERMINAL,
     SUBSCRIBE,
     USER,
     Target,
@@ -58,7 +58,7 @@ class _Stream:
                 async for message in messages:
                     self.answered = True
                     for outcome in message.outcomes:
-                        if not outcome.via and outcome.result not in PASSING:
+                        if not outcome.via and outcome.result not in NON_TERMINAL:
                             self.living.discard(target_of(outcome))
                     self._sink(message)
         except CallError as error:
@@ -121,7 +121,7 @@ class Coverage:
 
     def _take(self, message: v1.SubscribeResponse) -> None:
         for outcome in message.outcomes:
-            if not outcome.via and outcome.result not in PASSING:
+            if not outcome.via and outcome.result not in NON_TERMINAL:
                 wait = DIRECTORY_SECONDS if outcome.result in _WORTH_RETRYING else REFUSED_SECONDS
                 self._not_before[target_of(outcome)] = time.monotonic() + wait
         self._sink(message)

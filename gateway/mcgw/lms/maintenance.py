@@ -5,8 +5,8 @@ import time
 from collections import deque
 
 from mcgw.lms.delivery.leases import Leases
-from mcgw.lms.radios.registry import Radios
-from mcgw.lms.runtime import Core
+from mcgw.lms.radios.registry import RadioRegistry
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.storage.entries import Change, StoreError, Write
 from mcgw.lms.storage.store import Store
 from mcgw.transport import logs
@@ -22,9 +22,9 @@ _USERS_A_ROUND = 500
 _CALM_SECONDS = 3.0
 
 
-class Upkeep:
-    def __init__(self, core: Core, radios: Radios, leases: Leases) -> None:
-        self._core, self._radios, self._leases = core, radios, leases
+class Maintenance:
+    def __init__(self, runtime: LmsRuntime, radios: RadioRegistry, leases: Leases) -> None:
+        self._runtime, self._radios, self._leases = runtime, radios, leases
         self._heads: deque[int] = deque([0], _ROUNDS_TO_RIPEN)
         self._unvisited: list[str] = []
         self._retention_due = self._lead_from = 0.0
@@ -33,22 +33,22 @@ class Upkeep:
 
     async def follow_clock(self) -> None:
         """What needs no store."""
-        core, last = self._core, time.time()
+        runtime, last = self._runtime, time.time()
         while True:
             await asyncio.sleep(_CLOCK_SECONDS)
             now = time.time()
-            core.journal.watch()
+            runtime.committer.watch()
             self._radios.follow_clock(now)
-            change = core.policy.next_change(last)
+            change = runtime.policy.next_change(last)
             if change is not None and change <= now:
-                core.policy_changed()
+                runtime.policy_changed()
             last = now
 
     async def keep_store(self) -> None:
         while True:
             await asyncio.sleep(_ROUND_SECONDS)
-            journal, now = self._core.journal, time.time()
-            if journal.failing:
+            committer, now = self._runtime.committer, time.time()
+            if committer.failing:
                 self._lead_from = now + _CALM_SECONDS
                 continue
             try:
@@ -57,35 +57,46 @@ class Upkeep:
                 logs.recurring("upkeep failed", error.why, why=error.why)
 
     async def round(self, now: float) -> None:
-        core, leading = self._core, now >= self._lead_from and self._core.sessions.leads(now)
-        changes = core.sessions.upkeep(now) + self._leases.upkeep(now, leading=leading)
-        await core.journal.change(changes + (self._radios.upkeep(now) if leading else []))
-        self._heads.append(core.journal.position)
-        self._expired |= core.positions.expire(_BUCKETS_A_ROUND)
+        runtime, leading = (
+            self._runtime,
+            now >= self._lead_from and self._runtime.sessions.leads(now),
+        )
+        changes = runtime.sessions.upkeep(now) + self._leases.upkeep(now, leading=leading)
+        await runtime.committer.change(changes + (self._radios.upkeep(now) if leading else []))
+        self._heads.append(runtime.committer.position)
+        self._expired |= runtime.positions.expire(_BUCKETS_A_ROUND)
         if not leading:
-            core.positions.shelved(core.records.value("log", "", "indexed") or 0)
+            runtime.positions.shelved(runtime.records.value("log", "", "indexed") or 0)
             return
         await self.shelve(self._heads[0], _BUCKETS_A_ROUND)
         if now >= self._retention_due:
             await self._enforce_retention(now)
 
     async def shelve(self, ripe: int, most: int) -> None:
-        core, positions, head = self._core, self._core.positions, self._core.journal.position
+        runtime, positions, head = (
+            self._runtime,
+            self._runtime.positions,
+            self._runtime.committer.position,
+        )
         if numbers := positions.due(ripe, most) | self._expired:
             indexed = Change("log", "", "indexed", positions.complete_without(numbers, head))
             shelves = [positions.shelf(number, head) for number in numbers]
-            await core.journal.commit(Write([indexed], shelves=shelves))
+            await runtime.committer.commit(Write([indexed], shelves=shelves))
             positions.shelved(head, numbers)
             self._expired.clear()
 
     async def _enforce_retention(self, now: float) -> None:
-        core, journal, retention = self._core, self._core.journal, self._core.config.store.retention
+        runtime, committer, retention = (
+            self._runtime,
+            self._runtime.committer,
+            self._runtime.config.store.retention,
+        )
         before = now - retention
-        floor = await journal.read(Store.position_at, before)
-        changes = [Change("log", "", "floor", floor)] if floor > core.positions.floor else []
-        self._unvisited = self._unvisited or list(core.records.all("radio"))
+        floor = await committer.read(Store.position_at, before)
+        changes = [Change("log", "", "floor", floor)] if floor > runtime.positions.floor else []
+        self._unvisited = self._unvisited or list(runtime.records.all("radio"))
         changes += self._radios.forgotten(self._unvisited[-_USERS_A_ROUND:], before)
         del self._unvisited[-_USERS_A_ROUND:]
-        await journal.change(changes)
-        if not await journal.writer(Store.purge, core.positions.floor, before):
+        await committer.change(changes)
+        if not await committer.writer(Store.purge, runtime.positions.floor, before):
             self._retention_due = now + min(retention / 10, 5)

@@ -9,24 +9,24 @@ from mcgw.lms.state.latest import Positions
 from mcgw.lms.state.records import Records
 from mcgw.lms.state.sessions import Sessions
 from mcgw.lms.storage import entries as log
-from mcgw.lms.storage.committer import Journal
-from mcgw.lms.storage.entries import Entry, Fix
+from mcgw.lms.storage.committer import Committer
+from mcgw.lms.storage.entries import Fix, LogEntry
 from mcgw.lms.storage.store import Store
 from mcgw.model.rules import Policy
 
 
-class Core:
+class LmsRuntime:
     def __init__(self, config: LmsConfig) -> None:
         self.config, self.policy = config, Policy(config.rules)
-        self.journal = Journal(config.store)
+        self.committer = Committer(config.store)
         self.records = Records()
         self.positions = Positions()
         self.directory = Directory(self.records, config)
-        self.sessions = Sessions(self.journal, self.records)
+        self.sessions = Sessions(self.committer, self.records)
         #: Reports by what became of them: stored, rejected, skipped.
         self.counts = Counter[str]()
         #: Told of each new entry, and of the reports in it.
-        self.on_entry: Callable[[Entry, list[Fix]], None] = lambda entry, fixes: None
+        self.on_entry: Callable[[LogEntry, list[Fix]], None] = lambda entry, fixes: None
         #: By the kind of entry: told of its address and message.
         self.on_signal: dict[int, Callable[[str, bytes], None]] = {}
         #: Told when the configuration is reloaded, or a rule's window opens or closes.
@@ -34,20 +34,20 @@ class Core:
         self.records.listen("log", self._note_floor)
 
     async def load(self) -> None:
-        journal = self.journal
-        await journal.writer(Store.create)
-        head, records, latest = await journal.writer(Store.snapshot)
+        committer = self.committer
+        await committer.writer(Store.create)
+        head, records, latest = await committer.writer(Store.snapshot)
         self.records.load(records)
         self.positions.load(latest)
         position = max(self.records.value("log", "", "indexed") or 0, self.positions.floor)
-        while position < head and (entries := await journal.writer(Store.read, position)):
+        while position < head and (entries := await committer.writer(Store.read, position)):
             for entry in entries:
                 if entry.kind == log.REPORTS and entry.last <= head:
                     self.positions.take(entry)
             position = entries[-1].last
-        journal.position = head
+        committer.position = head
 
-    def apply(self, entry: Entry) -> None:
+    def apply(self, entry: LogEntry) -> None:
         fixes = []
         if entry.kind == log.REPORTS:
             fixes = self.positions.take(entry)

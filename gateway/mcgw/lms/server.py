@@ -11,14 +11,14 @@ from typing import Self
 from mcgw.formats.config import load_config
 from mcgw.lms.config import LmsConfig
 from mcgw.lms.delivery.leases import Leases
-from mcgw.lms.delivery.router import Hub
-from mcgw.lms.maintenance import Upkeep
+from mcgw.lms.delivery.router import Router
+from mcgw.lms.maintenance import Maintenance
 from mcgw.lms.metrics import Metrics
-from mcgw.lms.radios.registry import Radios
-from mcgw.lms.rpc.device_service import Devices
-from mcgw.lms.rpc.directory_service import Enrolling
-from mcgw.lms.rpc.location_service import Locations
-from mcgw.lms.runtime import Core
+from mcgw.lms.radios.registry import RadioRegistry
+from mcgw.lms.rpc.device_service import DeviceService
+from mcgw.lms.rpc.directory_service import DirectoryService
+from mcgw.lms.rpc.location_service import LocationService
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.storage.backends import sole_use
 from mcgw.lms.storage.entries import StoreError
 from mcgw.model.errors import BadFileError, McgwError
@@ -40,7 +40,7 @@ class Server:
     def __init__(self, config: LmsConfig | Path) -> None:
         self.config = load_config(config, LmsConfig) if isinstance(config, Path) else config
         #: Each runs for as long as the server does, unless it cannot go on.
-        self.chores: list[asyncio.Task[None]] = []
+        self.background_tasks: list[asyncio.Task[None]] = []
 
     @property
     def address(self) -> str:
@@ -53,31 +53,38 @@ class Server:
         async with AsyncExitStack() as stack:
             if not config.store.url:
                 stack.enter_context(sole_use(config.store.path))
-            core = self.core = Core(config)
-            stack.push_async_callback(core.journal.close)
-            hub, radios = Hub(core), Radios(core)
-            leases = Leases(core, hub)
-            locations = self._locations = Locations(core, hub, radios, leases)
-            upkeep = self.upkeep = Upkeep(core, radios, leases)
-            metrics = Metrics(core, hub, radios)
-            stack.push_async_callback(self._stop_chores)
+            runtime = self.runtime = LmsRuntime(config)
+            stack.push_async_callback(runtime.committer.close)
+            router, radios = Router(runtime), RadioRegistry(runtime)
+            leases = Leases(runtime, router)
+            locations = self._locations = LocationService(runtime, router, radios, leases)
+            upkeep = self.upkeep = Maintenance(runtime, radios, leases)
+            metrics = Metrics(runtime, router, radios)
+            stack.push_async_callback(self._stop_background_tasks)
             try:
-                await core.load()
-                self.chores.append(asyncio.create_task(core.journal.run(core.apply)))
-                await core.journal.change(core.sessions.upkeep(time.time()))
+                await runtime.load()
+                self.background_tasks.append(
+                    asyncio.create_task(runtime.committer.run(runtime.apply))
+                )
+                await runtime.committer.change(runtime.sessions.upkeep(time.time()))
             except StoreError as error:
-                name = core.journal.writer.store.db.name
+                name = runtime.committer.writer.store.db.name
                 raise McgwError(f"{name}: the store cannot be used: {error.why}") from None
             # Two replays, so that a long one does not hold up every other.
-            for chore in (upkeep.follow_clock(), upkeep.keep_store(), hub.replay(), hub.replay()):
-                self.chores.append(asyncio.create_task(chore))
+            for task in (
+                upkeep.follow_clock(),
+                upkeep.keep_store(),
+                router.replay(),
+                router.replay(),
+            ):
+                self.background_tasks.append(asyncio.create_task(task))
             if route := _route(config, credentials, members):
                 locations.gateway = Link("the gateway", route)
                 stack.push_async_callback(locations.gateway.close)
             self.listener = Listener(config.inside.listen, credentials, members, metrics.observe)
             self.listener.add(_LOCATION, locations)
-            self.listener.add(_DEVICE, Devices(core, radios))
-            self.listener.add(_DIRECTORY, Enrolling(core))
+            self.listener.add(_DEVICE, DeviceService(runtime, radios))
+            self.listener.add(_DIRECTORY, DirectoryService(runtime))
             await self.listener.start()
             stack.push_async_callback(self.listener.stop)
             if config.metrics:
@@ -107,14 +114,14 @@ class Server:
         if self._locations.gateway and (route := _route(config, credentials, members)):
             self._locations.gateway.move(route)
         if config != old:  # new certificates alone are no cause to judge every target again
-            self.core.configure(config)
+            self.runtime.configure(config)
 
-    async def _stop_chores(self) -> None:
-        if self.chores and not self.chores[0].done():
-            await process.cancel(*self.chores[1:])
-            self.core.sessions.leave()
-            await self.core.journal.flush()
-        await process.cancel(*self.chores)
+    async def _stop_background_tasks(self) -> None:
+        if self.background_tasks and not self.background_tasks[0].done():
+            await process.cancel(*self.background_tasks[1:])
+            self.runtime.sessions.leave()
+            await self.runtime.committer.flush()
+        await process.cancel(*self.background_tasks)
 
 
 def _route(config: LmsConfig, credentials: Credentials, members: Members) -> Route | None:
@@ -150,11 +157,13 @@ async def serve(path: Path) -> None:
         ready, stopped = True, asyncio.create_task(stop.wait())
         logs.info("ready", system=server.config.system, inside=server.address)
         logs.configure(server.config.log_level)
-        ended, _ = await asyncio.wait([stopped, *server.chores], return_when="FIRST_COMPLETED")
+        ended, _ = await asyncio.wait(
+            [stopped, *server.background_tasks], return_when="FIRST_COMPLETED"
+        )
         logs.info("stopping")
         await process.cancel(stopped)
-    for chore in ended - {stopped}:
-        if error := chore.exception():
+    for task in ended - {stopped}:
+        if error := task.exception():
             logs.error("cannot go on", **logs.describe(error))
             raise error
     logs.info("stopped")

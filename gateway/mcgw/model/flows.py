@@ -21,7 +21,7 @@ ResultCode: TypeAlias = v1.Result.ValueType
 Target = tuple[Kind, str]
 
 #: The results that leave a subscription's target subscribed.
-PASSING = frozenset(
+NON_TERMINAL = frozenset(
     {v1.RESULT_OK, v1.RESULT_RESTRICTED, v1.RESULT_WITHHELD, v1.RESULT_PENDING}
     | {v1.RESULT_INTERRUPTED}
 )

@@ -57,7 +57,7 @@ class Peer:
             raise CallError("PERMISSION_DENIED", "REQUESTER_NOT_YOURS", text)
 
 
-class Doorkeeper(Protocol):
+class Authenticator(Protocol):
     """Decides who may come in at one listener."""
 
     @property

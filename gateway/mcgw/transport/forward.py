@@ -9,7 +9,7 @@ from typing import Any
 from mcgw import v1
 from mcgw.model.errors import CallError
 from mcgw.model.flows import (
-    PASSING,
+    NON_TERMINAL,
     SUBSCRIBE,
     Flow,
     ResultCode,
@@ -80,7 +80,7 @@ async def follow(
     giving each target an outcome.
     """
     #: None while no target of the request has ended, which spares most streams the memory.
-    living: dict[Target, None] | None = None
+    active: dict[Target, None] | None = None
     token, delay = request.resume_token, _FIRST_DELAY
     attached = interrupted = False
     data = request.SerializeToString()  # a quarter of the message's size, for as long as it runs
@@ -88,7 +88,7 @@ async def follow(
 
     def left() -> list[Target]:
         return (
-            listed(v1.SubscribeRequest.FromString(data).targets) if living is None else list(living)
+            listed(v1.SubscribeRequest.FromString(data).targets) if active is None else list(active)
         )
 
     while True:
@@ -99,14 +99,14 @@ async def follow(
                     token = response.resume_token or token
                     if response.outcomes:
                         for target in _ended_in(response):
-                            living = dict.fromkeys(left()) if living is None else living
-                            living.pop(target, None)
+                            active = dict.fromkeys(left()) if active is None else active
+                            active.pop(target, None)
                     elif attached:
                         delay = _FIRST_DELAY  # it has held for more than its first message
                     attached, interrupted = True, False
                     yield response
                     del response
-                    if living == {}:
+                    if active == {}:
                         return
         except CallError as error:
             hopeless = error.code in _FINAL or error.reason == "CLOSED"
@@ -123,7 +123,7 @@ async def follow(
                 yield answer(SUBSCRIBE, left(), v1.RESULT_INTERRUPTED)
             await asyncio.sleep(delay * random.uniform(0.5, 1))
         delay = min(delay * 2, _LONGEST_DELAY)
-        data, living = _resumed(data, left(), token), None
+        data, active = _resumed(data, left(), token), None
 
 
 def _resumed(data: bytes, targets: list[Target], token: bytes) -> bytes:
@@ -133,4 +133,4 @@ def _resumed(data: bytes, targets: list[Target], token: bytes) -> bytes:
 
 
 def _ended_in(response: v1.SubscribeResponse) -> list[Target]:
-    return [target_of(o) for o in response.outcomes if not o.via and o.result not in PASSING]
+    return [target_of(o) for o in response.outcomes if not o.via and o.result not in NON_TERMINAL]

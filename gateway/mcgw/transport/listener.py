@@ -21,7 +21,7 @@ from grpc_health.v1 import health_pb2
 
 from mcgw.model.errors import CallError, FieldError, McgwError
 from mcgw.model.requests import is_handle
-from mcgw.pki.peers import Doorkeeper, Peer
+from mcgw.pki.peers import Authenticator, Peer
 from mcgw.pki.tls import CertificateError, Credentials
 from mcgw.transport import logs, process, reflection
 from mcgw.transport.health import Health
@@ -93,7 +93,7 @@ class Listener:
         self,
         address: str,
         credentials: Credentials,
-        doorkeeper: Doorkeeper,
+        authenticator: Authenticator,
         observe: Observer | None = None,
     ) -> None:
         self.address = address
@@ -104,11 +104,11 @@ class Listener:
         self._draining = False
         self._health = Health()
         self._watcher: asyncio.Task[None] | None = None
-        self._doorkeeper = doorkeeper
+        self._authenticator = authenticator
         self._verdicts: dict[_Presented, Peer] = {}
         self._next_expiry = math.inf
         self._last_presented = (b"", b"")
-        self.replace(credentials, doorkeeper)
+        self.replace(credentials, authenticator)
 
     @property
     def open_calls(self) -> int:
@@ -140,12 +140,12 @@ class Listener:
         await self._server.start()
         self._watcher = asyncio.create_task(self._watch_expiry())
 
-    def replace(self, credentials: Credentials, doorkeeper: Doorkeeper) -> None:
+    def replace(self, credentials: Credentials, authenticator: Authenticator) -> None:
         """Use these from now on, and end the open calls of whoever is no longer welcome."""
-        if doorkeeper != self._doorkeeper:  # verifying thousands of radios anew takes seconds
-            self._doorkeeper, self._verdicts = doorkeeper, {}
+        if authenticator != self._authenticator:  # verifying thousands of radios anew takes seconds
+            self._authenticator, self._verdicts = authenticator, {}
         self._tls = grpc.ssl_server_certificate_configuration(
-            [(credentials.key_pem, credentials.chain_pem)], doorkeeper.roots_pem
+            [(credentials.key_pem, credentials.chain_pem)], authenticator.roots_pem
         )
         self._tls_in_use: object = None
         self._judge_open_calls()
@@ -185,7 +185,7 @@ class Listener:
         if peer is None or now > peer.valid_until:
             try:
                 chain = x509.load_pem_x509_certificates(b"\n".join(presented))
-                peer = self._doorkeeper.identify(chain, now)
+                peer = self._authenticator.identify(chain, now)
             except (CertificateError, *_MALFORMED) as error:
                 reason = (
                     error.reason if isinstance(error, CertificateError) else "CERTIFICATE_REFUSED"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mcgw.border.config.snapshot import load_state
+from mcgw.border.config.snapshot import load_snapshot
 from mcgw.client.settings import load_settings
 from mcgw.console.config import ConsoleConfig
 from mcgw.formats.config import load_config
@@ -14,7 +14,7 @@ from mcgw.lms.config import LmsConfig
 def test_every_file_loads_and_points_at_the_others_after_a_move(run):
     run("init fire --internal-domain Fire.Internal --address gw.fire.example:9000")
     folder = Path("fire").rename("moved")
-    gateway = load_state(folder / "gateway.toml", time.time()).config
+    gateway = load_snapshot(folder / "gateway.toml", time.time()).config
     lms = load_config(folder / "lms.toml", LmsConfig)
     console = load_config(folder / "console.toml", ConsoleConfig)
     lms.inside.load(time.time())
@@ -34,7 +34,7 @@ def test_every_file_loads_and_points_at_the_others_after_a_move(run):
 def test_a_new_system_passes_check_and_listens_on_loopback_alone(run):
     run("init fire")
     assert run("check -c fire/gateway.toml --json").json["ok"]
-    assert load_state(Path("fire/gateway.toml"), time.time()).config.border.listen.startswith(
+    assert load_snapshot(Path("fire/gateway.toml"), time.time()).config.border.listen.startswith(
         "127."
     )
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from mcgw.border.config.snapshot import load_state
-from mcgw.border.policy.authorizer import Judge
+from mcgw.border.config.snapshot import load_snapshot
+from mcgw.border.policy.authorizer import Authorizer
 from mcgw.cli.provision.inspection import read_request
 from mcgw.cli.provision.partner_file import PartnerFile
 from mcgw.model.flows import USER
@@ -26,17 +26,17 @@ def fingerprint(run):
 
 
 def state():
-    return load_state(CONFIG, time.time())
+    return load_snapshot(CONFIG, time.time())
 
 
 def verdict(target, requester=DISPATCH, action="request", inbound=True, later=0):
     now = state()
-    judge = Judge(now, inbound, now.partners["police"], requester, action, time.time() + later)
+    judge = Authorizer(now, inbound, now.partners["police"], requester, action, time.time() + later)
     return judge.named((USER, target))
 
 
 def at_the_border(cert="police/certs/gateway.crt"):
-    return state().partner_doorkeeper.identify(read_certificates(Path(cert)), time.time()).name
+    return state().partner_authenticator.identify(read_certificates(Path(cert)), time.time()).name
 
 
 def test_adding_shows_the_fingerprint_and_shares_nothing(run, fingerprint):

@@ -66,7 +66,7 @@ class Rulebook:
 
 
 @dataclass(frozen=True)
-class State:
+class Snapshot:
     path: Path
     load_time: float
     config: GatewayConfig
@@ -86,12 +86,12 @@ class State:
         return Route(lms.addresses, self.inside, self.members.trust, lms.server_name)
 
     @property
-    def partner_doorkeeper(self) -> Partners:
+    def partner_authenticator(self) -> Partners:
         known = {name: (p.settings.san, p.route.trust) for name, p in self.partners.items()}
         return Partners(known, self.border.chain_pem)
 
 
-def load_state(path: Path, now: float, previous: State | None = None) -> State:
+def load_snapshot(path: Path, now: float, previous: Snapshot | None = None) -> Snapshot:
     """Raises BadFileError, naming the file, the key and the cure."""
     config = load_config(path, GatewayConfig)
 
@@ -132,7 +132,7 @@ def load_state(path: Path, now: float, previous: State | None = None) -> State:
         for each in config.partners
     }
     by_domain = {domain: p for p in partners.values() for domain in p.settings.domains}
-    return State(
+    return Snapshot(
         path, now, config, keys, inside, members, border, partners, by_domain, rules, shadow, tables
     )
 

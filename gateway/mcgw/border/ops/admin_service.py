@@ -26,12 +26,12 @@ _MOST_VIEWED = 20_000
 
 class Admin:
     def __init__(self, gateway: "Gateway") -> None:
-        self._gateway, self._station = gateway, gateway.station
-        self._border = Border(gateway.station, inbound=True)
+        self._gateway, self._runtime = gateway, gateway.runtime
+        self._border = Border(gateway.runtime, inbound=True)
 
     async def GetStatus(self, request: v1.GetStatusRequest, call: Call) -> v1.GetStatusResponse:
         call.peer.require("operator")
-        status = status_of(self._station)
+        status = status_of(self._runtime)
         status.start_time.CopyFrom(timestamp(self._gateway.start_time))
         status.reload_error = self._gateway.reload_error
         return status
@@ -50,22 +50,22 @@ class Admin:
         self, request: v1.SuspendPartnerRequest, call: Call
     ) -> v1.SuspendPartnerResponse:
         call.peer.require("operator")
-        check_partner(self._station.state, request.partner)
+        check_partner(self._runtime.state, request.partner)
         if not request.HasField("suspend"):
             raise FieldError("suspend", "is required")
         self._gateway.suspend(request.partner, request.suspend, call.peer.name)
-        return v1.SuspendPartnerResponse(suspended=self._station.is_suspended(request.partner))
+        return v1.SuspendPartnerResponse(suspended=self._runtime.is_suspended(request.partner))
 
     async def Explain(self, request: v1.ExplainRequest, call: Call) -> v1.ExplainResponse:
         call.peer.require("operator")
-        return explain(self._station.state, request, time.time(), self._station.suspended)
+        return explain(self._runtime.state, request, time.time(), self._runtime.suspended)
 
     async def ListDecisions(
         self, request: v1.ListDecisionsRequest, call: Call
     ) -> v1.ListDecisionsResponse:
         call.peer.require("operator")
         response, wanted = v1.ListDecisionsResponse(), request.contains.casefold()
-        for recent in reversed(self._station.recent):
+        for recent in reversed(self._runtime.recent):
             keys = ("request_id", "direction", "partner", "requester", "rpc", "operator")
             fields = {key: recent.who.get(key, "") for key in keys}
             fields |= {"target": recent.target, "rule": recent.rule}
@@ -93,14 +93,14 @@ class Admin:
             action="subscribe",
             targets=v1.Targets(users=request.users),
         )
-        station = self._station
+        runtime = self._runtime
 
         def judged() -> v1.ExplainResponse:
-            return explain(station.state, question, time.time(), station.suspended, internal=True)
+            return explain(runtime.state, question, time.time(), runtime.suspended, internal=True)
 
         while True:  # a new subscription whenever the verdicts change
             verdicts = judged()
-            told, epoch = verdicts, station.epoch
+            told, epoch = verdicts, runtime.epoch
             names = [each.external_id for each in verdicts.verdicts if each.external_id]
             async with aclosing(Merge[v1.SubscribeResponse]()) as merge:
                 if names:
@@ -119,6 +119,6 @@ class Admin:
                             break  # the requester cancelled all of its leases, and so this one
                         entry[1].ClearField("resume_token")
                         yield v1.ViewAsPartnerResponse(seen=entry[1])
-                    if epoch != station.epoch:
-                        epoch = station.epoch
+                    if epoch != runtime.epoch:
+                        epoch = runtime.epoch
                         verdicts = judged()

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import grpc
 
-from mcgw.border.config.snapshot import State
+from mcgw.border.config.snapshot import Snapshot
 from mcgw.border.ops.policy_lint import dead_rules
 from mcgw.border.ops.policy_tests import differences, read_expectations
 from mcgw.border.ops.status import certificate_expiries
@@ -27,7 +27,7 @@ class Finding(NamedTuple):
     text: str
 
 
-def check_state(state: State, now: float, valid_for: float) -> Iterator[Finding]:
+def check_state(state: Snapshot, now: float, valid_for: float) -> Iterator[Finding]:
     yield from _certificates(state, now, valid_for)
     for key, book in (("rules", state.rules), ("shadow_policy", state.shadow)):
         for rule, text in dead_rules(state, book, now) if book else ():
@@ -39,7 +39,7 @@ def check_state(state: State, now: float, valid_for: float) -> Iterator[Finding]
         yield from _expectations(state, state.config.expectations, now)
 
 
-def _expectations(state: State, path: Path, now: float) -> Iterator[Finding]:
+def _expectations(state: Snapshot, path: Path, now: float) -> Iterator[Finding]:
     expectations, met = read_expectations(path), 0
     for number, expected in enumerate(expectations, 1):
         texts = list(differences(state, expected, now))
@@ -51,7 +51,7 @@ def _expectations(state: State, path: Path, now: float) -> Iterator[Finding]:
         yield Finding("ok", "expectations", f"{met} of {met} hold")
 
 
-def _certificates(state: State, now: float, valid_for: float) -> Iterator[Finding]:
+def _certificates(state: Snapshot, now: float, valid_for: float) -> Iterator[Finding]:
     config = state.config
     for key, credentials in (("inside.cert", state.inside), ("border.cert", state.border)):
         if not any(san.startswith(("dns:", "ip:")) for san in sans_of(credentials.chain[0])):
@@ -90,7 +90,7 @@ def _expiring(expiry: float, now: float, valid_for: float) -> str:
     return f"{'expires' if expiry > now else 'expired'} at {iso(expiry)}: have it renewed"
 
 
-async def check_links(state: State, now: float, valid_for: float) -> list[Finding]:
+async def check_links(state: Snapshot, now: float, valid_for: float) -> list[Finding]:
     routes = {"lms": state.lms_route} | {name: p.route for name, p in state.partners.items()}
     return await asyncio.gather(
         *(

@@ -4,8 +4,8 @@ import json
 from collections.abc import Collection, Iterable
 
 from mcgw import v1
-from mcgw.border.config.snapshot import State
-from mcgw.border.policy.authorizer import SUSPENDED, Judge, Verdict
+from mcgw.border.config.snapshot import Snapshot
+from mcgw.border.policy.authorizer import SUSPENDED, Authorizer, Verdict
 from mcgw.border.policy.grants import Grant
 from mcgw.formats.geojson import area_geometry
 from mcgw.model.errors import FieldError
@@ -18,7 +18,7 @@ ACTIONS = ("request", "subscribe", "cancel_other", "configure", "history")
 
 
 def explain(
-    state: State,
+    state: Snapshot,
     request: v1.ExplainRequest,
     now: float,
     suspended: Collection[str] = (),
@@ -39,24 +39,24 @@ def explain(
         requester = partner.ids.to_internal(requester) or requester
     now = seconds(request.time) if request.HasField("time") else now
     bar = SUSPENDED if partner.name in suspended else ""
-    judge = Judge(state, inbound, partner, requester, request.action, now, bar)
+    authorizer = Authorizer(state, inbound, partner, requester, request.action, now, bar)
     verdicts = []
     for target in listed(request.targets):
-        verdict = None if internal else judge.named(target)
+        verdict = None if internal else authorizer.named(target)
         if not verdict or (not verdict.internal and domain_of(target[1]) in state.config.domains):
-            verdict = judge.yielded(target)
+            verdict = authorizer.yielded(target)
         verdicts.append(verdict)
-    return explanation(judge, verdicts)
+    return explanation(authorizer, verdicts)
 
 
-def check_partner(state: State, name: str) -> None:
+def check_partner(state: Snapshot, name: str) -> None:
     if name not in state.partners:
         raise FieldError("partner", f"must be one of: {', '.join(state.partners) or '(none yet)'}")
 
 
-def explanation(judge: Judge, verdicts: Iterable[Verdict]) -> v1.ExplainResponse:
+def explanation(authorizer: Authorizer, verdicts: Iterable[Verdict]) -> v1.ExplainResponse:
     response = v1.ExplainResponse(
-        internal_requester=judge.requester, external_requester=judge.onward_requester
+        internal_requester=authorizer.requester, external_requester=authorizer.onward_requester
     )
     grants: dict[str, Grant] = {}
     for verdict in verdicts:

@@ -3,13 +3,13 @@
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from mcgw.border.config.schema import BorderRule
-from mcgw.border.config.snapshot import Partner, Rulebook, State
+from mcgw.border.config.snapshot import Partner, Rulebook, Snapshot
 from mcgw.model.ids import domain_of
 from mcgw.model.rules import matches
 from mcgw.model.times import iso
 
 
-def dead_rules(state: State, book: Rulebook, now: float) -> Iterator[tuple[str, str]]:
+def dead_rules(state: Snapshot, book: Rulebook, now: float) -> Iterator[tuple[str, str]]:
     """Each rule's name, with what is wrong."""
     rules = book.policy.rules
     denials = [rule for rule in rules if rule.effect == "deny"]
@@ -46,7 +46,7 @@ def _overlaps(one: BorderRule, other: BorderRule) -> bool:
     )
 
 
-def _unmatched(state: State, rule: BorderRule, now: float) -> Iterator[str]:
+def _unmatched(state: Snapshot, rule: BorderRule, now: float) -> Iterator[str]:
     if rule.not_after is not None and rule.not_after <= now:
         yield f"it ended at {iso(rule.not_after)}: remove it"
     for pattern in rule.partners:

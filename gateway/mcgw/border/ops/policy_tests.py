@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from mcgw import v1
-from mcgw.border.config.snapshot import State
+from mcgw.border.config.snapshot import Snapshot
 from mcgw.border.ops.explain import explain
 from mcgw.formats.config import load_config
 from mcgw.model.errors import FieldError
@@ -36,7 +36,7 @@ def read_expectations(path: Path) -> tuple[Expectation, ...]:
     return load_config(path, _File).expect
 
 
-def differences(state: State, expected: Expectation, now: float) -> Iterator[str]:
+def differences(state: Snapshot, expected: Expectation, now: float) -> Iterator[str]:
     """Each way in which the real decision is not the expected one."""
     request = v1.ExplainRequest(
         direction=expected.direction,

@@ -15,16 +15,16 @@ from prometheus_client.core import (
 )
 
 from mcgw import v1
-from mcgw.border.config.snapshot import State
+from mcgw.border.config.snapshot import Snapshot
 from mcgw.border.link_monitor import LMS
 from mcgw.border.metrics import LATENCY_BUCKETS
-from mcgw.border.runtime import Station
+from mcgw.border.runtime import GatewayRuntime
 from mcgw.model.flows import SUBSCRIBE
 from mcgw.model.times import seconds, timestamp
 from mcgw.pki.tls import expiry_of
 
 
-def certificate_expiries(state: State) -> dict[str, float]:
+def certificate_expiries(state: Snapshot) -> dict[str, float]:
     authorities = {"inside.ca": state.members.trust} | {
         f"partners[{name}].ca": partner.route.trust for name, partner in state.partners.items()
     }
@@ -38,28 +38,28 @@ def certificate_expiries(state: State) -> dict[str, float]:
     }
 
 
-def status_of(station: Station) -> v1.GetStatusResponse:
-    state = station.state
+def status_of(runtime: GatewayRuntime) -> v1.GetStatusResponse:
+    state = runtime.state
     status = v1.GetStatusResponse(
         system=state.config.system,
         version=version("mcgw"),
         load_time=timestamp(state.load_time),
-        audit_error=station.audit.error,
+        audit_error=runtime.audit.error,
     )
-    real = [each for each in station.passages if each.call.peer.role != "operator"]
+    real = [each for each in runtime.sessions if each.call.peer.role != "operator"]
     calls = Counter(each.name for each in real)
     subscriptions = Counter(each.name for each in real if each.flow is SUBSCRIBE)
-    for name, watched in station.links.watched.items():
+    for name, watched in runtime.links.watched.items():
         link = status.lms if name == LMS else status.partners.add()
         link.name, link.detail = name, "" if watched.up else watched.detail
         link.state = v1.LINK_STATE_UP if watched.up else v1.LINK_STATE_DOWN
         link.addresses.extend(watched.addresses)
         link.certificate_expire_time.CopyFrom(timestamp(watched.certificate_expiry))
         if name != LMS:
-            if station.is_suspended(name):
+            if runtime.is_suspended(name):
                 link.state = v1.LINK_STATE_SUSPENDED
             link.domains.extend(state.partners[name].settings.domains)
-            inbound, outbound = (station.metrics.of(name, way) for way in ("inbound", "outbound"))
+            inbound, outbound = (runtime.metrics.of(name, way) for way in ("inbound", "outbound"))
             link.open_calls, link.open_subscriptions = calls[name], subscriptions[name]
             link.calls = inbound.calls + outbound.calls
             link.reports_sent, link.reports_received = inbound.reports, outbound.reports
@@ -81,8 +81,8 @@ def _family(
     return family
 
 
-def _families(station: Station) -> Iterator[Metric]:
-    metrics, status, way = station.metrics, status_of(station), ("partner", "direction")
+def _families(runtime: GatewayRuntime) -> Iterator[Metric]:
+    metrics, status, way = runtime.metrics, status_of(runtime), ("partner", "direction")
     counts = metrics.counts.items()
     counters: list[tuple[str, str, Sequence[str], Mapping[tuple[str, ...], float]]] = [
         ("calls", "Calls that have ended.", ("caller", "rpc", "status"), {**metrics.calls}),  # type: ignore[dict-item]
@@ -150,20 +150,20 @@ def _families(station: Station) -> Iterator[Metric]:
 
 
 class _Collector:
-    def __init__(self, station: Station) -> None:
-        self._station, self._loop = station, asyncio.get_running_loop()
+    def __init__(self, runtime: GatewayRuntime) -> None:
+        self._runtime, self._loop = runtime, asyncio.get_running_loop()
 
     def collect(self) -> list[Metric]:
         """Runs in the metrics server's thread, and reads the state on the loop."""
 
         async def gather() -> list[Metric]:
-            return list(_families(self._station))
+            return list(_families(self._runtime))
 
         return asyncio.run_coroutine_threadsafe(gather(), self._loop).result(10)
 
 
-def registry_of(station: Station) -> CollectorRegistry:
+def registry_of(runtime: GatewayRuntime) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Collector(station))
+    registry.register(_Collector(runtime))
     return registry

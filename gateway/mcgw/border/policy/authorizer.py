@@ -3,7 +3,7 @@
 from math import inf
 from typing import NamedTuple
 
-from mcgw.border.config.snapshot import Partner, State
+from mcgw.border.config.snapshot import Partner, Snapshot
 from mcgw.border.policy.grants import Grant
 from mcgw.model.flows import Kind, Target
 from mcgw.model.ids import domain_of
@@ -27,10 +27,10 @@ class Verdict(NamedTuple):
     shadow: tuple[bool, str] | None = None
 
 
-class Judge:
+class Authorizer:
     def __init__(
         self,
-        state: State,
+        state: Snapshot,
         inbound: bool,
         partner: Partner,
         requester: str,
@@ -72,7 +72,7 @@ class Judge:
             return self._theirs(kind, name)
         return self._decide(kind, name, self.partner.ids.to_external(name) or "")
 
-    def decides_as(self, earlier: "Judge") -> bool:
+    def decides_as(self, earlier: "Authorizer") -> bool:
         """Whether an earlier verdict stands for any target that `maps_alike`."""
         ours, theirs = self.state, earlier.state
         books = [book for book in (ours.rules, ours.shadow) if book]

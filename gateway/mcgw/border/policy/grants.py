@@ -2,7 +2,7 @@
 
 from mcgw import v1
 from mcgw.border.config.schema import BorderRule, ConfigureTerms
-from mcgw.border.policy.redaction import shared_cut
+from mcgw.border.policy.redaction import shared_redactor
 from mcgw.model.geometry import Region
 from mcgw.model.locations import ELEMENT_FIELDS
 from mcgw.model.settings import enum_word
@@ -23,10 +23,10 @@ class Grant:
         #: Its area, if being inside is all that it asks of a live report.
         self.fence = None if terms.emergency_only or self._start is not None else region
         elements = frozenset(ELEMENT_FIELDS if terms.elements is None else terms.elements)
-        self.cut = shared_cut(elements, terms.ue_label, terms.precision)
+        self.redactor = shared_redactor(elements, terms.ue_label, terms.precision)
         #: Whether a partner's history is just what the LMS holds.
         self.whole_history = (
-            self.steady and len(self.cut.elements) == len(ELEMENT_FIELDS)
+            self.steady and len(self.redactor.elements) == len(ELEMENT_FIELDS)
         ) and terms.history_reach is None
 
     def covers(self, report: v1.Report, location: v1.Location, oldest: float | None) -> bool:

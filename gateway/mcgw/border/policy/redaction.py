@@ -15,7 +15,7 @@ _NETWORK_ELEMENTS = {v1.ELEMENT_ECGI, v1.ELEMENT_NCGI, v1.ELEMENT_MBMS_SAIS}
 _MOST_CELLS = 50_000
 
 
-class Cut:
+class Redactor:
     def __init__(self, elements: frozenset[int], ue_label: bool, precision: float | None) -> None:
         # Beside a coarse position, any other element would give the true one away.
         self.elements = _COARSE_ELEMENTS if precision else elements
@@ -42,7 +42,7 @@ class Cut:
             self.hidden_events |= NETWORK_EVENTS
         self.shown_events = set(v1.TriggerEvent.values()) - self.hidden_events
 
-    def shows_all_of(self, other: "Cut") -> bool:
+    def shows_all_of(self, other: "Redactor") -> bool:
         """Whether the other cut leaves nothing of a location that this one takes out."""
         return self.elements >= other.elements and (self.precision or 0) <= (other.precision or 0)
 
@@ -106,4 +106,4 @@ class Cut:
 
 
 #: Rules that take out the same share one cut, so that their reports are cut together.
-shared_cut = lru_cache(maxsize=64)(Cut)
+shared_redactor = lru_cache(maxsize=64)(Redactor)

@@ -10,8 +10,8 @@ from contextlib import aclosing
 from typing import Any
 
 from mcgw import v1
-from mcgw.border.session.session import Passage
-from mcgw.border.session.targets import Entry
+from mcgw.border.session.session import PartnerSession
+from mcgw.border.session.targets import TargetEntry
 from mcgw.border.session.throttle import Slots
 from mcgw.model import flows
 from mcgw.model.flows import REQUEST_HISTORY, USER
@@ -20,11 +20,11 @@ from mcgw.model.times import FIRST_SECOND, seconds, timestamp
 from mcgw.transport.forward import forward
 
 
-def is_narrowed(entry: Entry) -> bool:
+def is_narrowed(entry: TargetEntry) -> bool:
     return not entry.verdict.grants[0].whole_history
 
 
-def _range_to_ask(entry: Entry, wanted: v1.HistoryFilter) -> v1.HistoryFilter:
+def _range_to_ask(entry: TargetEntry, wanted: v1.HistoryFilter) -> v1.HistoryFilter:
     grants, now = entry.verdict.grants, time.time()
     start = float(FIRST_SECOND)
     if wanted.HasField("start_time"):
@@ -46,17 +46,17 @@ def _range_to_ask(entry: Entry, wanted: v1.HistoryFilter) -> v1.HistoryFilter:
 
 
 async def narrowed_history(
-    passage: Passage, request: v1.RequestHistoryRequest
+    session: PartnerSession, request: v1.RequestHistoryRequest
 ) -> AsyncGenerator[v1.RequestHistoryResponse, None]:
     """The responses, screened."""
-    entry, wanted, slots = passage.roster.users[request.user], request.filter, Slots()
+    entry, wanted, slots = session.table.users[request.user], request.filter, Slots()
     asking = flows.with_targets(request, [(USER, request.user)])
     asking.filter.CopyFrom(_range_to_ask(entry, wanted))
     room = wanted.max_reports or float("inf")
-    async with aclosing(forward(passage.link, REQUEST_HISTORY, asking, passage.call)) as answers:
+    async with aclosing(forward(session.link, REQUEST_HISTORY, asking, session.call)) as answers:
         async for response in answers:
             before = entry.crossed
-            intervals = passage.screen(response).intervals
+            intervals = session.screen(response).intervals
             pairs = zip(response.reports, intervals, strict=True)
             settled = [each for report, interval in pairs for each in slots.add(report, interval)]
             if response.HasField("outcome") and entry.verdict.grants:
@@ -68,7 +68,7 @@ async def narrowed_history(
             reply = v1.RequestHistoryResponse(reports=chosen)
             if not room and not response.HasField("outcome"):
                 response = flows.answer(REQUEST_HISTORY, [(USER, request.user)], v1.RESULT_OK)
-                passage.screen(response)
+                session.screen(response)
             if response.HasField("outcome"):
                 reply.outcome.CopyFrom(response.outcome)
                 if entry.conditional and reply.outcome.result == v1.RESULT_UNREACHABLE:
@@ -79,12 +79,12 @@ async def narrowed_history(
 
 
 async def narrowed_status(
-    passage: Passage, request: v1.GetHistoryStatusRequest
+    session: PartnerSession, request: v1.GetHistoryStatusRequest
 ) -> AsyncGenerator[Any, None]:
     """The status of just what `narrowed_history` would send."""
-    entry, result = passage.roster.users[request.user], v1.GetHistoryStatusResponse()
+    entry, result = session.table.users[request.user], v1.GetHistoryStatusResponse()
     asking = v1.RequestHistoryRequest(requester=request.requester, user=request.user)
-    async with aclosing(narrowed_history(passage, asking)) as answers:
+    async with aclosing(narrowed_history(session, asking)) as answers:
         async for response in answers:
             count_reports(result.status, response.reports)
             entry.crossed = entry.recorded  # counted, and not sent

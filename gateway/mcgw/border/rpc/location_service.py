@@ -9,12 +9,12 @@ from typing import Any
 from mcgw import v1
 from mcgw.border.config.schema import BorderRule
 from mcgw.border.identity.pseudonyms import TokenSeal
-from mcgw.border.limits import Allowance
+from mcgw.border.limits import RateLimiter
 from mcgw.border.policy import field_allowlist
 from mcgw.border.rpc import history, temporary_config
 from mcgw.border.rpc.subscribe import BorderSubscription, sealed
-from mcgw.border.runtime import Station, suspension
-from mcgw.border.session.session import Passage
+from mcgw.border.runtime import GatewayRuntime, suspension
+from mcgw.border.session.session import PartnerSession
 from mcgw.model import flows
 from mcgw.model.errors import CallError, FieldError
 from mcgw.model.flows import Flow, Target
@@ -33,8 +33,8 @@ _WITH_STATUS = {v1.RESULT_OK, v1.RESULT_UNREACHABLE}
 class Border(Carrier):
     """The servicer of one listener: the border's if `inbound`, else the inside's."""
 
-    def __init__(self, station: Station, *, inbound: bool) -> None:
-        self._station, self._inbound = station, inbound
+    def __init__(self, runtime: GatewayRuntime, *, inbound: bool) -> None:
+        self._runtime, self._inbound = runtime, inbound
         super().__init__()
 
     async def carry(self, flow: Flow, request: Any, call: Call, as_partner: str = "") -> Responses:
@@ -42,32 +42,32 @@ class Border(Carrier):
 
         With `as_partner`, the caller is an operator who looks in that partner's place.
         """
-        allowance = None if as_partner else self._admit(flow, request, call)
-        passages: list[Passage] = []
+        limiter = None if as_partner else self._admit(flow, request, call)
+        sessions: list[PartnerSession] = []
         try:
             check_request(request)
             field_allowlist.scrub(request)
-            unrouted = self._decide(flow, request, call, as_partner, passages)
-            self._check_requester(request, passages)
+            unrouted = self._decide(flow, request, call, as_partner, sessions)
+            self._check_requester(request, sessions)
             if flow is flows.SUBSCRIBE:
-                responses = self._subscribe(request, passages, unrouted)
+                responses = self._subscribe(request, sessions, unrouted)
             else:
-                responses = self._ask(flow, request, passages, unrouted)
+                responses = self._ask(flow, request, sessions, unrouted)
             async with aclosing(responses):
                 async for response in responses:
                     yield response
                     del response
         finally:
-            for passage in passages:
-                passage.close()
-            if allowance:
-                allowance.open_calls -= 1
+            for session in sessions:
+                session.close()
+            if limiter:
+                limiter.open_calls -= 1
 
-    def _admit(self, flow: Flow, request: Any, call: Call) -> Allowance | None:
-        station, name = self._station, call.peer.name
+    def _admit(self, flow: Flow, request: Any, call: Call) -> RateLimiter | None:
+        runtime, name = self._runtime, call.peer.name
         if not self._inbound:
             call.peer.require("lms", "server")
-        elif station.is_suspended(name):
+        elif runtime.is_suspended(name):
             raise suspension()
         if flow in flows.WITHIN_SYSTEM:
             text = f"{flow.name} works within one system: call your own LMS"
@@ -78,30 +78,30 @@ class Border(Carrier):
                 # The system does not cross, and without it this would end the requester's own.
                 raise FieldError("subscriber", "is required with subscriber_system at a gateway")
             return None
-        allowance = station.allowances.get(name) or station.allowances.setdefault(name, Allowance())
-        limits = station.state.partners[name].settings.limits
-        allowance.admit(limits, request, call.request_bytes, time.monotonic())
-        allowance.open_calls += 1
-        return allowance
+        limiter = runtime.limiters.get(name) or runtime.limiters.setdefault(name, RateLimiter())
+        limits = runtime.state.partners[name].settings.limits
+        limiter.admit(limits, request, call.request_bytes, time.monotonic())
+        limiter.open_calls += 1
+        return limiter
 
     def _decide(
-        self, flow: Flow, request: Any, call: Call, as_partner: str, passages: list[Passage]
+        self, flow: Flow, request: Any, call: Call, as_partner: str, sessions: list[PartnerSession]
     ) -> list[Target]:
         """Add a passage for each partner involved. Returns the targets that have no route."""
-        station, inbound = self._station, self._inbound
+        runtime, inbound = self._runtime, self._inbound
         shares: dict[str, list[Target]] = {}
         if inbound:  # whatever a partner names is looked for among our users, and nowhere else
             shares[as_partner or call.peer.name] = flows.targets_of(request)
         else:
             for target in flows.targets_of(request):
-                owner = station.state.by_domain.get(domain_of(target[1]))
+                owner = runtime.state.by_domain.get(domain_of(target[1]))
                 shares.setdefault(owner.name if owner else "", []).append(target)
         unrouted, operator = shares.pop("", []), call.peer.name if as_partner else ""
         for name, targets in shares.items():
-            partner = station.state.partners[name]
-            passages.append(
-                Passage(
-                    station,
+            partner = runtime.state.partners[name]
+            sessions.append(
+                PartnerSession(
+                    runtime,
                     flow,
                     request,
                     call,
@@ -113,36 +113,36 @@ class Border(Carrier):
             )
         return unrouted
 
-    def _check_requester(self, request: Any, passages: list[Passage]) -> None:
+    def _check_requester(self, request: Any, sessions: list[PartnerSession]) -> None:
         """After deciding, so that the attempt is in the audit log."""
-        for passage in passages[:1]:
-            domains = passage.roster.judge.callers_domains
+        for session in sessions[:1]:
+            domains = session.table.authorizer.callers_domains
             for field in ("user", "functional_alias"):
                 name = getattr(request.requester, field)
                 if name and domain_of(name) not in domains:
                     text = f"requester.{field} is not in a domain of your system"
-                    passage.ledger.reason = "REQUESTER_NOT_YOURS"
-                    raise CallError("PERMISSION_DENIED", passage.ledger.reason, text)
+                    session.recorder.reason = "REQUESTER_NOT_YOURS"
+                    raise CallError("PERMISSION_DENIED", session.recorder.reason, text)
 
     def _subscribe(
-        self, request: v1.SubscribeRequest, passages: list[Passage], unrouted: list[Target]
+        self, request: v1.SubscribeRequest, sessions: list[PartnerSession], unrouted: list[Target]
     ) -> Responses:
-        state, seal = self._station.state, None
+        state, seal = self._runtime.state, None
         request.subscription_id = request.subscription_id or secrets.token_urlsafe(12)
         if self._inbound:
-            owner = (passages[0].name, request.requester.user, request.subscription_id)
+            owner = (sessions[0].name, request.requester.user, request.subscription_id)
             seal = TokenSeal(state.keys.tokens, *owner)
             if request.resume_token:
                 request.resume_token = seal.open(request.resume_token)
-        subscription = BorderSubscription(request, passages, state.config.heartbeat)
+        subscription = BorderSubscription(request, sessions, state.config.heartbeat)
         subscription.settle(flows.outcome(each, v1.RESULT_UNKNOWN_TARGET) for each in unrouted)
         return sealed(subscription.stream(), seal) if seal else subscription.stream()
 
     async def _ask(
-        self, flow: Flow, request: Any, passages: list[Passage], unrouted: list[Target]
+        self, flow: Flow, request: Any, sessions: list[PartnerSession], unrouted: list[Target]
     ) -> Responses:
         """Any flow but Subscribe."""
-        sources = {passage.name: self._exchange(passage) for passage in passages}
+        sources = {session.name: self._exchange(session) for session in sessions}
         if unrouted:
             sources[""] = these(flows.answer(flow, unrouted, v1.RESULT_UNKNOWN_TARGET))
         async with aclosing(merged(sources)) as responses:
@@ -151,37 +151,37 @@ class Border(Carrier):
                     flows.echo(flow, request, response)
                     yield response
 
-    async def _exchange(self, passage: Passage) -> Responses:
+    async def _exchange(self, session: PartnerSession) -> Responses:
         """One partner's answers, screened."""
-        flow, roster = passage.flow, passage.roster
-        unaudited = bool(self._station.audit.error) and flow in _NEED_AUDIT
-        if not roster.living and unaudited and passage.inbound:
+        flow, table = session.flow, session.table
+        unaudited = bool(self._runtime.audit.error) and flow in _NEED_AUDIT
+        if not table.active and unaudited and session.inbound:
             # The LMS is not asked, so this is what an unknown user gets.
-            yield flows.answer(flow, roster.refused, v1.RESULT_UNAVAILABLE)
+            yield flows.answer(flow, table.refused, v1.RESULT_UNAVAILABLE)
             return
-        if not roster.living:
-            yield flows.add_outcomes(flow.response(), passage.in_order(passage.refusals()))
+        if not table.active:
+            yield flows.add_outcomes(flow.response(), session.in_order(session.refusals()))
             return
         if flow.lasting:
-            passage.on_change = partial(_end_if_changed, passage, _rules_of(passage))
-        request, screened = passage.onward(), False
-        inbound = passage.inbound
+            session.on_change = partial(_end_if_changed, session, _rules_of(session))
+        request, screened = session.onward(), False
+        inbound = session.inbound
         narrowed = inbound and flow.action == "history"
-        narrowed = narrowed and history.is_narrowed(roster.users[request.user])
+        narrowed = narrowed and history.is_narrowed(table.users[request.user])
         if unaudited:
-            responses = these(flows.answer(flow, roster.living, v1.RESULT_UNAVAILABLE))
+            responses = these(flows.answer(flow, table.active, v1.RESULT_UNAVAILABLE))
         elif inbound and flow is flows.CONFIGURE_TEMPORARILY:
-            responses = temporary_config.configure(passage, request)
+            responses = temporary_config.configure(session, request)
         elif narrowed and flow is flows.REQUEST_HISTORY:
-            responses, screened = history.narrowed_history(passage, request), True
+            responses, screened = history.narrowed_history(session, request), True
         elif narrowed and flow is flows.GET_HISTORY_STATUS:
-            responses, screened = history.narrowed_status(passage, request), True
+            responses, screened = history.narrowed_status(session, request), True
         else:
-            responses = forward(passage.link, flow, request, passage.call)
+            responses = forward(session.link, flow, request, session.call)
         async with aclosing(responses):
             async for response in responses:
                 if not screened:
-                    passage.screen(response)
+                    session.screen(response)
                 if not flow.streams and flow is not flows.CANCEL_SUBSCRIPTION:
                     _keep_body_only_with_success(response)
                 yield response
@@ -198,13 +198,13 @@ def _keep_body_only_with_success(response: Any) -> None:
                 response.ClearField(field.name)
 
 
-def _rules_of(passage: Passage) -> list[BorderRule]:
-    return [grant.rule for e in passage.roster.living.values() for grant in e.verdict.grants]
+def _rules_of(session: PartnerSession) -> list[BorderRule]:
+    return [grant.rule for e in session.table.active.values() for grant in e.verdict.grants]
 
 
-def _end_if_changed(passage: Passage, before: list[BorderRule]) -> None:
+def _end_if_changed(session: PartnerSession, before: list[BorderRule]) -> None:
     """A history transfer may be waiting on its pace. Under new terms it must be asked for anew."""
-    passage.judge_again()
-    if _rules_of(passage) != before:
+    session.reauthorize()
+    if _rules_of(session) != before:
         text = "the policy has changed, and no longer allows this transfer as it was"
-        passage.call.end(CallError("PERMISSION_DENIED", "POLICY_CHANGED", text))
+        session.call.end(CallError("PERMISSION_DENIED", "POLICY_CHANGED", text))

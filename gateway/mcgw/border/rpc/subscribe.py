@@ -7,7 +7,7 @@ from functools import partial
 
 from mcgw import v1
 from mcgw.border.identity.pseudonyms import TokenSeal
-from mcgw.border.session.session import Passage
+from mcgw.border.session.session import PartnerSession
 from mcgw.transport.fanout import Subscription
 from mcgw.transport.forward import follow
 
@@ -17,57 +17,57 @@ _MOST_TOKEN_BYTES = 16 << 10
 
 class BorderSubscription(Subscription):
     def __init__(
-        self, request: v1.SubscribeRequest, passages: Sequence[Passage], heartbeat: float
+        self, request: v1.SubscribeRequest, sessions: Sequence[PartnerSession], heartbeat: float
     ) -> None:
         super().__init__(request, heartbeat)
-        self._passages = {passage.name: passage for passage in passages}
+        self._sessions = {session.name: session for session in sessions}
         self._changed = False
-        for passage in passages:
-            passage.on_change = self._wake
-            if passage.roster.living:
+        for session in sessions:
+            session.on_change = self._wake
+            if session.table.active:
                 self.branch(
-                    passage.name, list(passage.roster.living), partial(self._attach, passage)
+                    session.name, list(session.table.active), partial(self._attach, session)
                 )
             else:
-                self.settle(passage.in_order(passage.refusals()))
-                self._forget_token(passage)
+                self.settle(session.in_order(session.refusals()))
+                self._forget_token(session)
 
     def _attach(
-        self, passage: Passage, share: v1.SubscribeRequest
+        self, session: PartnerSession, share: v1.SubscribeRequest
     ) -> AsyncGenerator[v1.SubscribeResponse, None]:
-        request = passage.onward()
+        request = session.onward()
         request.resume_token = share.resume_token
-        return follow(passage.link, request, passage.call.request_id)
+        return follow(session.link, request, session.call.request_id)
 
-    def _forget_token(self, passage: Passage) -> None:
+    def _forget_token(self, session: PartnerSession) -> None:
         """With no target left, an unknown user must look like a forbidden one.
 
         A partner's token stays: resumed without it, the partner would make a new lease.
         """
-        if passage.inbound:
-            self.tokens.pop(passage.name, None)
+        if session.inbound:
+            self.tokens.pop(session.name, None)
 
     def _wake(self) -> None:
         self._changed = True
         self.merge.wake()
 
     def screen(self, name: str, message: v1.SubscribeResponse) -> v1.SubscribeResponse:
-        passage = self._passages[name]
-        passage.screen(message)
-        if not passage.roster.living:
+        session = self._sessions[name]
+        session.screen(message)
+        if not session.table.active:
             self.merge.drop(name)
-            self._forget_token(passage)
+            self._forget_token(session)
             message.ClearField("expire_time")
-        if not passage.inbound and len(self.tokens.get(name, b"")) > _MOST_TOKEN_BYTES:
+        if not session.inbound and len(self.tokens.get(name, b"")) > _MOST_TOKEN_BYTES:
             del self.tokens[name]
         return message
 
     def own_message(self) -> v1.SubscribeResponse | None:
         """What a reload ended, and reports that a least interval held back."""
-        for name, passage in self._passages.items():
+        for name, session in self._sessions.items():
             now = time.time()
-            if self._changed or now >= passage.pacer.due:
-                held = passage.pacer.release(now)
+            if self._changed or now >= session.throttle.due:
+                held = session.throttle.release(now)
                 message = self.screen(name, v1.SubscribeResponse(reports=held))
                 if message.reports or message.outcomes or message.gaps:
                     return message
@@ -75,7 +75,9 @@ class BorderSubscription(Subscription):
         return None
 
     def next_due(self) -> float:
-        due = min([passage.pacer.due for passage in self._passages.values()], default=float("inf"))
+        due = min(
+            [session.throttle.due for session in self._sessions.values()], default=float("inf")
+        )
         return due - time.time() + time.monotonic()
 
 

@@ -7,9 +7,9 @@ from contextlib import aclosing
 from typing import Any
 
 from mcgw import v1
-from mcgw.border.policy.authorizer import Judge
+from mcgw.border.policy.authorizer import Authorizer
 from mcgw.border.policy.grants import Grant
-from mcgw.border.session.session import Passage
+from mcgw.border.session.session import PartnerSession
 from mcgw.model import flows
 from mcgw.model.flows import ALIAS, CONFIGURE_TEMPORARILY, REQUEST_LOCATION, USER, ResultCode
 from mcgw.model.reporting import PARAMETER_FIELDS, parameters_of
@@ -31,7 +31,7 @@ def judge_parameter(
         return v1.PARAMETER_STATUS_DENIED
     fits = True
     if isinstance(value, v1.ElementSet):
-        fits = grant.cut.elements.issuperset(value.elements)
+        fits = grant.redactor.elements.issuperset(value.elements)
         if bounds.max_period is not None:  # a radio with none of the elements sends nothing
             fits = fits and v1.ELEMENT_POINT in value.elements
     elif isinstance(value, v1.TriggerSet):
@@ -72,20 +72,20 @@ def narrow(
 
 
 async def configure(
-    passage: Passage, request: v1.ConfigureTemporarilyRequest
+    session: PartnerSession, request: v1.ConfigureTemporarilyRequest
 ) -> AsyncGenerator[v1.ConfigureTemporarilyResponse, None]:
     """Stands in for the plain forwarding of an inbound call."""
-    entry = passage.roster.users[request.user]
+    entry = session.table.users[request.user]
 
     def answer(result: ResultCode) -> v1.ConfigureTemporarilyResponse:
         return v1.ConfigureTemporarilyResponse(outcome=flows.outcome((USER, request.user), result))
 
-    if not _map_radio(passage, request):
+    if not _map_radio(session, request):
         yield answer(v1.RESULT_DENIED)
         return
     grants, known = entry.verdict.grants, None
     if grants[0].conditional:
-        known = await _last_known(passage, request)
+        known = await _last_known(session, request)
     reports = known[1] if known else []
     grant = next((each for each in grants if _holds(each, reports, request.ue_label)), None)
     if request.ue_label and grant and not grant.terms.ue_label:
@@ -93,11 +93,13 @@ async def configure(
     refused: list[v1.ParameterResult] = []
     if parameters_of(request.configuration):  # taking one's own changes back needs no terms
         if grant:
-            hidden = grant.cut.hidden_events | _hidden_in_reports(passage.roster.judge, request)
+            hidden = grant.redactor.hidden_events | _hidden_in_reports(
+                session.table.authorizer, request
+            )
             refused = narrow(request, grant, hidden, time.time())
         if grant is None or not parameters_of(request.configuration):
             # Forwarded empty, it would be a reset. And an unknown user must still look denied.
-            result = (known or await _last_known(passage, request))[0]
+            result = (known or await _last_known(session, request))[0]
             if result in _EXISTS:
                 result = v1.RESULT_OK if grant else v1.RESULT_WITHHELD
             response = answer(result)
@@ -105,7 +107,7 @@ async def configure(
             yield response
             return
     async with aclosing(
-        forward(passage.link, CONFIGURE_TEMPORARILY, request, passage.call)
+        forward(session.link, CONFIGURE_TEMPORARILY, request, session.call)
     ) as sent:
         async for response in sent:
             if grant is None and response.outcome.result in _STATES:
@@ -125,21 +127,21 @@ def _holds(grant: Grant, reports: list[v1.Report], label: str) -> bool:
     )
 
 
-def _hidden_in_reports(judge: Judge, request: v1.ConfigureTemporarilyRequest) -> set[int]:
+def _hidden_in_reports(authorizer: Authorizer, request: v1.ConfigureTemporarilyRequest) -> set[int]:
     """The events that are hidden by any rule under which the requester may get the reports.
 
     The time of a report says when its trigger fired, whichever rule allowed that trigger.
     """
     hidden: set[int] = set()
-    configuration, rules = request.configuration, judge.state.rules
+    configuration, rules = request.configuration, authorizer.state.rules
     sets = (value for _, value in configuration.ListFields() if isinstance(value, v1.TriggerSet))
     if all(each.HasField("period") for chosen in sets for each in chosen.triggers):
         return hidden
-    who = (judge.direction, judge.partner.name, judge.requester)
+    who = (authorizer.direction, authorizer.partner.name, authorizer.requester)
     for action in ("request", "subscribe", "history"):
-        decision = rules.policy.decide(*who, action, (USER, request.user), judge.now)
+        decision = rules.policy.decide(*who, action, (USER, request.user), authorizer.now)
         for grant in rules.grants_of(decision):
-            hidden |= grant.cut.hidden_events
+            hidden |= grant.redactor.hidden_events
             if not grant.conditional:
                 break
     return hidden
@@ -149,12 +151,12 @@ def _no_such_radio() -> str:
     return secrets.token_hex(16)
 
 
-def _map_radio(passage: Passage, request: v1.ConfigureTemporarilyRequest) -> bool:
+def _map_radio(session: PartnerSession, request: v1.ConfigureTemporarilyRequest) -> bool:
     """Map the alias and the label. Neither may serve to test a guess at who the user is."""
-    roster, partner = passage.roster, passage.roster.judge.partner
+    table, partner = session.table, session.table.authorizer.partner
     if request.functional_alias:
         alias = partner.ids.to_internal(request.functional_alias)
-        if alias is None or not roster.shown_beside(request.user, (ALIAS, alias)):
+        if alias is None or not table.shown_beside(request.user, (ALIAS, alias)):
             return False
         request.functional_alias = alias
     if request.ue_label:
@@ -164,14 +166,14 @@ def _map_radio(passage: Passage, request: v1.ConfigureTemporarilyRequest) -> boo
 
 
 async def _last_known(
-    passage: Passage, request: v1.ConfigureTemporarilyRequest
+    session: PartnerSession, request: v1.ConfigureTemporarilyRequest
 ) -> tuple[ResultCode, list[v1.Report]]:
     """The user's state as our own LMS has it. None of it goes to the partner."""
     question = v1.RequestLocationRequest(
         requester=request.requester, targets=v1.Targets(users=[request.user]), last_known_only=True
     )
     result, reports = v1.RESULT_FAILED, []
-    async with aclosing(forward(passage.link, REQUEST_LOCATION, question, passage.call)) as answers:
+    async with aclosing(forward(session.link, REQUEST_LOCATION, question, session.call)) as answers:
         async for response in answers:
             reports += [report for report in response.reports if report.user == request.user]
             for outcome in response.outcomes:

@@ -8,12 +8,17 @@ from typing import Any
 from mcgw import v1
 from mcgw.border.config.snapshot import Partner
 from mcgw.border.policy import field_allowlist
-from mcgw.border.policy.authorizer import FOREIGN_REQUESTER, FOREIGN_SUBSCRIBER, SUSPENDED, Judge
-from mcgw.border.recorder import Ledger
-from mcgw.border.runtime import Station
+from mcgw.border.policy.authorizer import (
+    FOREIGN_REQUESTER,
+    FOREIGN_SUBSCRIBER,
+    SUSPENDED,
+    Authorizer,
+)
+from mcgw.border.recorder import CallRecorder
+from mcgw.border.runtime import GatewayRuntime
 from mcgw.border.session.reports import Discloser, Remarks
-from mcgw.border.session.targets import Entry, Roster
-from mcgw.border.session.throttle import Pacer, Pins
+from mcgw.border.session.targets import TargetEntry, TargetTable
+from mcgw.border.session.throttle import Pins, Throttle
 from mcgw.model import flows
 from mcgw.model.flows import USER, Flow, ResultCode, Target
 from mcgw.model.ids import canonical, domain_of
@@ -24,13 +29,13 @@ _TELLING = {v1.RESULT_OK, v1.RESULT_NO_FIX, v1.RESULT_UNREACHABLE, v1.RESULT_REF
 _KNOWN_RESULTS = set(v1.Result.values()) - {v1.RESULT_UNSPECIFIED}
 
 
-class Passage:
+class PartnerSession:
     #: Why reports were lost on the way, if any were.
     _losses: frozenset[int] = frozenset()
 
     def __init__(
         self,
-        station: Station,
+        runtime: GatewayRuntime,
         flow: Flow,
         request: Any,
         call: Call,
@@ -41,61 +46,65 @@ class Passage:
         operator: str = "",
     ) -> None:
         """Decides, and records the decisions. `operator` is who looks in the partner's place."""
-        self.station, self.flow, self.request, self.call = station, flow, request, call
+        self.runtime, self.flow, self.request, self.call = runtime, flow, request, call
         self.inbound = inbound
         self.name = partner.name
-        self.link = station.links.lms if inbound else station.links.to(partner.name)
-        self.ledger = Ledger(
-            station, flow, call, partner.name, request.requester, inbound, operator
+        self.link = runtime.links.lms if inbound else runtime.links.to(partner.name)
+        self.recorder = CallRecorder(
+            runtime, flow, call, partner.name, request.requester, inbound, operator
         )
         #: Called when the policy may have changed.
-        self.on_change = self.judge_again
+        self.on_change = self.reauthorize
         #: Outcomes that no answer carries, to go with the next message.
         self.news: list[v1.Outcome] = []
         self._partner = partner
         self._action = flows.action_of(flow, request)
-        self.roster = Roster(self._judge(), targets, self.ledger.decided)
-        self.pacer = Pacer(Pins() if operator else station.pins, following=flow is flows.SUBSCRIBE)
-        self._discloser = Discloser(self.roster, self.pacer, history=flow.action == "history")
-        station.passages.add(self)
+        self.table = TargetTable(self._authorizer(), targets, self.recorder.decided)
+        self.throttle = Throttle(
+            Pins() if operator else runtime.pins, following=flow is flows.SUBSCRIBE
+        )
+        self._discloser = Discloser(self.table, self.throttle, history=flow.action == "history")
+        runtime.sessions.add(self)
 
     def close(self) -> None:
-        self.station.passages.discard(self)
+        self.runtime.sessions.discard(self)
         del self.on_change
         self.tally(final=True)
 
     def tally(self, *, final: bool = False) -> None:
-        roster = self.roster
-        self.ledger.tally(chain(roster.users.values(), roster.sets.values()), final=final)
+        table = self.table
+        self.recorder.tally(chain(table.users.values(), table.sets.values()), final=final)
 
-    def _judge(self) -> Judge:
-        station = self.station
-        self._epoch, now = station.epoch, time.time()
-        self._valid_until = station.state.rules.policy.next_change(now) or float("inf")
-        partner = station.state.partners.get(self.name)
+    def _authorizer(self) -> Authorizer:
+        runtime = self.runtime
+        self._epoch, now = runtime.epoch, time.time()
+        self._valid_until = runtime.state.rules.policy.next_change(now) or float("inf")
+        partner = runtime.state.partners.get(self.name)
         self._partner = partner or self._partner
-        bar = SUSPENDED if partner is None or self.name in station.suspended else ""
+        bar = SUSPENDED if partner is None or self.name in runtime.suspended else ""
         if self.flow is flows.CANCEL_SUBSCRIPTION and self._subscriber() is None:
             bar = bar or FOREIGN_SUBSCRIBER
-        requester, state = self.request.requester, station.state
+        requester, state = self.request.requester, runtime.state
         domains = self._partner.settings.domains if self.inbound else state.config.domains
         if requester.functional_alias and domain_of(requester.functional_alias) not in domains:
             bar = FOREIGN_REQUESTER
-        return Judge(state, self.inbound, self._partner, requester.user, self._action, now, bar)
+        return Authorizer(
+            state, self.inbound, self._partner, requester.user, self._action, now, bar
+        )
 
-    def judge_again(self) -> None:
+    def reauthorize(self) -> None:
         """Follow a reload, a suspension or a window. Cheap when there has been none."""
-        if self._epoch != self.station.epoch or time.time() >= self._valid_until:
-            self.news += self.roster.judge_again(self._judge())
-            if self.pacer.due != float("inf"):
-                for user, entry in self.roster.users.items():
+        if self._epoch != self.runtime.epoch or time.time() >= self._valid_until:
+            self.news += self.table.reauthorize(self._authorizer())
+            if self.throttle.due != float("inf"):
+                for user, entry in self.table.users.items():
                     if entry.steady:  # newer reports now go past the pacer, and would overtake
-                        self.pacer.forget(user)
+                        self.throttle.forget(user)
 
     def onward(self) -> Any:
         """The request for the other side: only what is allowed, under that side's IDs."""
-        judge, ids = self.roster.judge, self._partner.ids
-        request = flows.with_targets(self.request, list(self.roster.living))
+        authorizer, ids = self.table.authorizer, self._partner.ids
+        request = flows.with_targets(self.request, list(self.table.active))
         requester = request.requester
         alias = requester.functional_alias
         if self.inbound:
@@ -103,7 +112,7 @@ class Passage:
         elif requester.user:
             if alias and ids.is_pseudonymous(requester.user) and not ids.is_pseudonymous(alias):
                 alias = ""
-            requester.user = judge.onward_requester
+            requester.user = authorizer.onward_requester
             requester.functional_alias = (alias and ids.to_external(alias)) or ""
         if self.flow is flows.CANCEL_SUBSCRIPTION:
             request.subscriber, request.subscriber_system = self._subscriber() or ("", "")
@@ -121,18 +130,18 @@ class Passage:
 
     def screen(self, response: Any) -> Remarks:
         """Make an answer of the other side fit for the caller, in place."""
-        self.judge_again()
+        self.reauthorize()
         field_allowlist.scrub(response)
         remarks = Remarks()
         if getattr(response, "reports", None):
             remarks = self._discloser.disclose(
-                response, time.time(), emergencies_only=bool(self.station.audit.error)
+                response, time.time(), emergencies_only=bool(self.runtime.audit.error)
             )
-            if self.station.audit.error:  # recording a new member may just have failed
+            if self.runtime.audit.error:  # recording a new member may just have failed
                 self._keep_emergencies(response, remarks)
             if remarks.lost:
                 self._losses |= {reason for _, reason in remarks.lost}
-            self.ledger.disclosed(len(response.reports), remarks.dropped)
+            self.recorder.disclosed(len(response.reports), remarks.dropped)
         given = flows.outcomes_of(response)
         subscribing = self.flow is flows.SUBSCRIBE
         if subscribing and (response.gaps or remarks.lost):
@@ -145,12 +154,12 @@ class Passage:
 
     def refusals(self) -> list[v1.Outcome]:
         """The refusals not yet told."""
-        refused, self.roster.refused = self.roster.refused, []
+        refused, self.table.refused = self.table.refused, []
         return [flows.outcome(target, v1.RESULT_DENIED) for target in refused]
 
     def _keep_emergencies(self, response: Any, remarks: Remarks) -> None:
         routine = [index for index, report in enumerate(response.reports) if not report.emergency]
-        by_name = {entry.name: entry for entry in self.roster.users.values()} if routine else {}
+        by_name = {entry.name: entry for entry in self.table.users.values()} if routine else {}
         for index in reversed(routine):
             entry = by_name[response.reports.pop(index).user]
             entry.crossed -= 1
@@ -158,18 +167,18 @@ class Passage:
             del remarks.intervals[index : index + 1]
 
     def _map_outcomes(self, given: Iterable[v1.Outcome], remarks: Remarks) -> list[v1.Outcome]:
-        roster, subscribing = self.roster, self.flow is flows.SUBSCRIBE
+        table, subscribing = self.table, self.flow is flows.SUBSCRIBE
         outcomes, told = [], set()
         ended: dict[Target, None] = {}
         for each in given:
             key, via = (each.kind or USER, _canonical(each.target)), self._via(each)
-            entry = roster.member(key[1], via) if via and key[1] else roster.living.get(key)
+            entry = table.member(key[1], via) if via and key[1] else table.active.get(key)
             if entry is None or (each.via and (via is None or key[0] != USER)):
                 continue
             result = entry.result = self._result(entry, each.result, remarks)
             if result == v1.RESULT_UNKNOWN_TARGET and self.inbound:
                 result = v1.RESULT_DENIED  # only the audit log has the real reason
-            over = not subscribing or result not in flows.PASSING
+            over = not subscribing or result not in flows.NON_TERMINAL
             if via:
                 outcomes.append(flows.outcome((USER, entry.name), result, self._shown(via)))
                 if over and subscribing:
@@ -179,7 +188,7 @@ class Passage:
                 if over:
                     ended[key] = None
             if result != v1.RESULT_OK and subscribing:
-                self.pacer.forget(key[1])
+                self.throttle.forget(key[1])
             told.add((entry, via and self._shown(via)))
         for entry, before in remarks.turned.items() if subscribing else ():
             for via in self._ways_to(entry) if entry.withheld != before else ():
@@ -187,16 +196,16 @@ class Passage:
                     result = entry.result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
                     outcomes.append(flows.outcome((USER, entry.name), result, via))
         for key in ended:
-            roster.end(key)
+            table.end(key)
         outcomes, self.news = self.news + outcomes, []
 
         # Neither the message that a refusal comes in nor its place there may show whether the
         # policy or the LMS made it.
         if not subscribing:
             denied = [o for o in outcomes if o.result == v1.RESULT_DENIED and not o.via]
-            roster.refused += map(flows.target_of, denied)
+            table.refused += map(flows.target_of, denied)
             outcomes = [o for o in outcomes if o.result != v1.RESULT_DENIED or o.via]
-        if subscribing or not roster.living:
+        if subscribing or not table.active:
             outcomes += self.refusals()
         return self.in_order(outcomes)
 
@@ -211,7 +220,7 @@ class Passage:
             )
         return outcomes
 
-    def _result(self, entry: Entry, result: ResultCode, remarks: Remarks) -> ResultCode:
+    def _result(self, entry: TargetEntry, result: ResultCode, remarks: Remarks) -> ResultCode:
         if result not in _KNOWN_RESULTS:
             return v1.RESULT_FAILED
         if entry.verdict.kind != USER:
@@ -223,14 +232,14 @@ class Passage:
             unaudited = v1.GAP_REASON_AUDIT_UNAVAILABLE in self._losses
             return v1.RESULT_UNAVAILABLE if unaudited else v1.RESULT_FAILED
         if self.flow is flows.REQUEST_LOCATION and not entry.crossed and result in _TELLING:
-            if entry.conditional and self.station.audit.error:  # whether or not the terms hold
+            if entry.conditional and self.runtime.audit.error:  # whether or not the terms hold
                 return v1.RESULT_UNAVAILABLE
             if entry.conditional or (entry.withheld and result == v1.RESULT_OK):
                 return v1.RESULT_WITHHELD
             if (entry, v1.GAP_REASON_INVALID_REPORT) in remarks.lost:
                 return v1.RESULT_FAILED
             if result == v1.RESULT_OK:  # its report did not cross, or never came
-                return v1.RESULT_UNAVAILABLE if self.station.audit.error else v1.RESULT_FAILED
+                return v1.RESULT_UNAVAILABLE if self.runtime.audit.error else v1.RESULT_FAILED
         return result
 
     def _map_gaps(self, response: v1.SubscribeResponse, remarks: Remarks) -> None:
@@ -238,8 +247,8 @@ class Passage:
         for gap in response.gaps:
             user, via = _canonical(gap.user), self._via(gap)
             # The owner names one way to the user, which may be closed here while another is open.
-            shown = self._shown(via) if via and user and self.roster.member(user, via) else None
-            entry = self.roster.users.get(user)
+            shown = self._shown(via) if via and user and self.table.member(user, via) else None
+            entry = self.table.users.get(user)
             if entry and _may_have_missed(entry, gap.reason):
                 count = gap.skipped_reports if gap.HasField("skipped_reports") else None
                 ways = [shown] if shown else self._ways_to(entry)[:1]
@@ -254,23 +263,23 @@ class Passage:
             # Under such terms, the count would be of reports that the caller may not know of.
             if count is not None and entry.steady:
                 gap.skipped_reports = count
-            self.ledger.skipped(count)
+            self.recorder.skipped(count)
 
     def _via(self, part: v1.Outcome | v1.Gap) -> Target | None:
         via = (part.via_kind, _canonical(part.via)) if part.via else None
-        return via if via in self.roster.living else None
+        return via if via in self.table.active else None
 
     def _shown(self, via: Target) -> Target:
-        return via[0], self.roster.living[via].name
+        return via[0], self.table.active[via].name
 
-    def _ways_to(self, entry: Entry) -> list[Target | None]:
+    def _ways_to(self, entry: TargetEntry) -> list[Target | None]:
         """How the caller asked for this user: None for by name, and each alias or group."""
         user = entry.verdict.internal
-        vias = [self._shown(via) for via in entry.vias if self.roster.member(user, via)]
+        vias = [self._shown(via) for via in entry.vias if self.table.member(user, via)]
         return [*([None] if entry.named else []), *vias]
 
 
-def _may_have_missed(entry: Entry, reason: int) -> bool:
+def _may_have_missed(entry: TargetEntry, reason: int) -> bool:
     """A slow reader misses no emergency, and that a radio sends other reports may be secret."""
     slow = reason == v1.GAP_REASON_SLOW_READER
     return any(not (slow and grant.terms.emergency_only) for grant in entry.verdict.grants)

@@ -6,7 +6,7 @@ Everything that depends only on partner, requester and target is worked out here
 from collections.abc import Callable, Iterable
 
 from mcgw import v1
-from mcgw.border.policy.authorizer import Judge, Verdict
+from mcgw.border.policy.authorizer import Authorizer, Verdict
 from mcgw.model.flows import ALIAS, USER, ResultCode, Target, outcome
 
 #: Told of verdicts, each with the alias or group that yielded it, before they take effect.
@@ -16,7 +16,7 @@ Recorder = Callable[[list[tuple[Verdict, str]]], None]
 _MOST_USERS = 500_000
 
 
-class Entry:
+class TargetEntry:
     """One user, alias or group."""
 
     __slots__ = (
@@ -56,32 +56,32 @@ class Entry:
         #: The ID as the caller knows it.
         self.name = verdict.external
         #: What the first grant takes out, if it covers every live report.
-        self.steady = grants[0].cut if grants and grants[0].steady else None
+        self.steady = grants[0].redactor if grants and grants[0].steady else None
         #: The last UE label, or if it did not cross as it is, that and what crossed instead.
         self.label: str | tuple[str, str] = ""
 
 
-class Roster:
-    def __init__(self, judge: Judge, targets: Iterable[Target], record: Recorder) -> None:
-        self.judge = judge
+class TargetTable:
+    def __init__(self, authorizer: Authorizer, targets: Iterable[Target], record: Recorder) -> None:
+        self.authorizer = authorizer
         self._record = record
         #: By the owner's IDs.
-        self.users: dict[str, Entry] = {}
-        self.sets: dict[Target, Entry] = {}
+        self.users: dict[str, TargetEntry] = {}
+        self.sets: dict[Target, TargetEntry] = {}
         #: The named targets that may go on and have not ended, by the owner's IDs.
-        self.living: dict[Target, Entry] = {}
+        self.active: dict[Target, TargetEntry] = {}
         #: The named targets that are refused, by the caller's IDs.
         self.refused: list[Target] = []
         verdicts = []
         for target in targets:
-            verdict = judge.named(target)
+            verdict = authorizer.named(target)
             verdicts.append((verdict, ""))
             key = (verdict.kind, verdict.internal)
             # A key can come twice if one user is named by an old and a new pseudonym.
-            if not verdict.grants or key in self.living:
+            if not verdict.grants or key in self.active:
                 self.refused.append(target)
                 continue
-            entry = self.living[key] = Entry(verdict, named=True)
+            entry = self.active[key] = TargetEntry(verdict, named=True)
             if verdict.kind == USER:
                 self.users[verdict.internal] = entry
             else:
@@ -89,48 +89,59 @@ class Roster:
         record(verdicts)
 
     def end(self, key: Target) -> None:
-        self.living.pop(key).named = False
+        self.active.pop(key).named = False
 
-    def member(self, user: str, via: Target) -> Entry | None:
+    def member(self, user: str, via: Target) -> TargetEntry | None:
         """The entry of a user whom a living alias or group yields, if they may be shown so."""
-        if via not in self.living or via[0] == USER:
+        if via not in self.active or via[0] == USER:
             return None
         entry = self.users.get(user)
         if entry is None:
             if len(self.users) >= _MOST_USERS:
                 return None
-            verdict = self.judge.yielded((USER, user))
+            verdict = self.authorizer.yielded((USER, user))
             self._record([(verdict, via[1])])
-            entry = self.users[user] = Entry(verdict, named=False)
+            entry = self.users[user] = TargetEntry(verdict, named=False)
         if via not in entry.vias:
             entry.vias += (via,)
-        return entry if entry.verdict.grants and _keeps_pseudonym(self.judge, user, via) else None
+        return (
+            entry if entry.verdict.grants and _keeps_pseudonym(self.authorizer, user, via) else None
+        )
 
     def shown_beside(self, user: str, via: Target) -> str | None:
         """An alias or group as the caller may see it on this user's reports."""
         entry = self.sets.get(via)
         if entry is None:
-            verdict = self.judge.yielded(via)
-            entry = Entry(verdict, named=False)
+            verdict = self.authorizer.yielded(via)
+            entry = TargetEntry(verdict, named=False)
             if len(self.sets) < _MOST_USERS:
                 self.sets[via] = entry
         return (
-            entry.name if entry.verdict.grants and _keeps_pseudonym(self.judge, user, via) else None
+            entry.name
+            if entry.verdict.grants and _keeps_pseudonym(self.authorizer, user, via)
+            else None
         )
 
-    def judge_again(self, judge: Judge) -> list[v1.Outcome]:
+    def reauthorize(self, authorizer: Authorizer) -> list[v1.Outcome]:
         """Decide everything anew. Returns what the caller must be told."""
-        earlier, self.judge = self.judge, judge
-        moved, alike = judge.onward_requester != earlier.onward_requester, judge.decides_as(earlier)
+        earlier, self.authorizer = self.authorizer, authorizer
+        moved, alike = (
+            authorizer.onward_requester != earlier.onward_requester,
+            authorizer.decides_as(earlier),
+        )
         has_sets = any(entry.named for entry in self.sets.values())
         changed, gone, come = [], [], []
         for entry in (*self.sets.values(), *self.users.values()):
             old = entry.verdict
-            if alike and old.grants and judge.maps_alike(old):
+            if alike and old.grants and authorizer.maps_alike(old):
                 entry.take(old)
                 continue
             key = (old.kind, old.internal)
-            verdict = judge.named((old.kind, old.external)) if entry.named else judge.yielded(key)
+            verdict = (
+                authorizer.named((old.kind, old.external))
+                if entry.named
+                else authorizer.yielded(key)
+            )
             renamed = verdict.internal != old.internal
             if moved or renamed:
                 verdict = old._replace(rule="(mapping changed)", grants=())
@@ -142,13 +153,13 @@ class Roster:
                 gone.append(outcome((old.kind, old.external), v1.RESULT_DENIED))
                 # Only the name has ended: an alias or group may still yield the user.
                 if renamed and has_sets and not moved:
-                    verdict = judge.yielded(key)
+                    verdict = authorizer.yielded(key)
                     changed.append((verdict, ""))
             entry.take(verdict)
-            for via in filter(self.living.__contains__, entry.vias):
-                was, now = _name_in(earlier, old, via), _name_in(judge, verdict, via)
+            for via in filter(self.active.__contains__, entry.vias):
+                was, now = _name_in(earlier, old, via), _name_in(authorizer, verdict, via)
                 if was != now:
-                    shown = (via[0], self.living[via].name)
+                    shown = (via[0], self.active[via].name)
                     if was:
                         gone.append(outcome((USER, was), v1.RESULT_DENIED, shown))
                     if now:
@@ -160,15 +171,15 @@ class Roster:
         return gone + sorted(come, key=lambda each: each.target)
 
 
-def _keeps_pseudonym(judge: Judge, user: str, via: Target) -> bool:
+def _keeps_pseudonym(authorizer: Authorizer, user: str, via: Target) -> bool:
     """An alias in the clear would name whoever is behind a pseudonym."""
-    hidden = judge.partner.ids.is_pseudonymous
-    return not (judge.inbound and via[0] == ALIAS and hidden(user) and not hidden(via[1]))
+    hidden = authorizer.partner.ids.is_pseudonymous
+    return not (authorizer.inbound and via[0] == ALIAS and hidden(user) and not hidden(via[1]))
 
 
-def _name_in(judge: Judge, member: Verdict, via: Target) -> str:
+def _name_in(authorizer: Authorizer, member: Verdict, via: Target) -> str:
     """What the caller sees of a member of an alias or group. Empty for nothing."""
-    shown = member.grants and _keeps_pseudonym(judge, member.internal, via)
+    shown = member.grants and _keeps_pseudonym(authorizer, member.internal, via)
     return member.external if shown else ""
 
 

@@ -38,7 +38,7 @@ class Pins:
             self._sweep_at = max(10_000, 2 * len(self.by_radio))
 
 
-class Pacer:
+class Throttle:
     """One call's share of that."""
 
     __slots__ = ("_following", "_held", "_pins", "_sent", "due")

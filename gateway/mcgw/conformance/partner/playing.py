@@ -122,8 +122,8 @@ async def play(
     """Serve until the duration is up or `stop` is set, then add a verdict on every case."""
     credentials, stage = Credentials.load(config.cert, config.key), _Stage(config.domain)
     credentials.check(config.cert, (SERVER_AUTH,), time.time())
-    doorkeeper = AnyoneUnder(Trust.load(config.ca))
-    listener = Listener(config.listen, credentials, doorkeeper, stage.observe)
+    authenticator = AnyoneUnder(Trust.load(config.ca))
+    listener = Listener(config.listen, credentials, authenticator, stage.observe)
     async with serving(listener, stage.service.users, stage.serve):
         listening(listener.address)
         with suppress(TimeoutError):

@@ -14,7 +14,7 @@ from mcgw import v1
 from mcgw.conformance.partner.radios import TICK, Layer, Users
 from mcgw.model import flows
 from mcgw.model.errors import CallError, FieldError
-from mcgw.model.flows import ALIAS, PASSING, USER, Flow, ResultCode, Target, outcome
+from mcgw.model.flows import ALIAS, NON_TERMINAL, USER, Flow, ResultCode, Target, outcome
 from mcgw.model.history import count_reports, selects
 from mcgw.model.reporting import parameters_of
 from mcgw.model.requests import check_request
@@ -93,7 +93,7 @@ class Service:
         """The result of each (target, via): members first, and none who is forbidden."""
         found: dict[tuple[Target, Target | None], ResultCode] = {}
         for target, result in results.items():
-            result = self.decide(requester, target) if result in PASSING else result
+            result = self.decide(requester, target) if result in NON_TERMINAL else result
             for user in self.users.members.get(target, ()) if result == v1.RESULT_OK else ():
                 if (own := self.decide(requester, (USER, user))) != v1.RESULT_DENIED:
                     found[(USER, user), target] = own
@@ -160,7 +160,7 @@ class Service:
             }
             lifetime = seconds(request.lease_duration) or _DEFAULT_LIFETIME
             lease = Lease(results, len(self.users.journal), lifetime)
-            if PASSING.intersection(results.values()):
+            if NON_TERMINAL.intersection(results.values()):
                 self.leases[key] = lease
         feed = Feed(requester, {}, cursor or lease.start, seconds(request.interval))
         head = v1.SubscribeResponse(
@@ -178,7 +178,7 @@ class Service:
                     response.resume_token = self.token(requester, feed.cursor)
                     head, sent = v1.SubscribeResponse(), time.monotonic()
                     yield response
-                if not PASSING.intersection(feed.results.values()):
+                if not NON_TERMINAL.intersection(feed.results.values()):
                     return
                 await asyncio.sleep(TICK)
         finally:
@@ -216,11 +216,11 @@ class Service:
         response = v1.CancelSubscriptionResponse(subscriber=request.subscriber)
         for target in flows.listed(request.targets):
             result = self.decide(requester, target) if allowed else v1.RESULT_DENIED
-            if result in PASSING:
+            if result in NON_TERMINAL:
                 result = v1.RESULT_NOT_SUBSCRIBED
                 for (owner, name), lease in self.living_leases().items():
                     meant = owner == subscriber and request.subscription_id in ("", name)
-                    if meant and lease.results.get(target) in PASSING:
+                    if meant and lease.results.get(target) in NON_TERMINAL:
                         lease.results[target], result = v1.RESULT_CANCELLED, v1.RESULT_OK
             response.outcomes.append(outcome(target, result))
         yield response

@@ -12,10 +12,10 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.lms.delivery.cursor import Cursor
-from mcgw.lms.delivery.router import Hub
-from mcgw.lms.delivery.stream import Feed
-from mcgw.lms.delivery.targets import Audience
-from mcgw.lms.runtime import Core
+from mcgw.lms.delivery.router import Router
+from mcgw.lms.delivery.stream import SubscriberStream
+from mcgw.lms.delivery.targets import TargetSet
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.access import Access
 from mcgw.lms.storage.entries import Change, Write
 from mcgw.model.flows import USER, ResultCode, Target, listed, outcome
@@ -32,48 +32,50 @@ def _renewal(length: float) -> float:
 
 
 class Leases:
-    def __init__(self, core: Core, hub: Hub) -> None:
-        self._core, self._hub, self._records = core, hub, core.records
+    def __init__(self, runtime: LmsRuntime, router: Router) -> None:
+        self._runtime, self._router, self._records = runtime, router, runtime.records
         #: This process's streams, by lease, each with the lease's nonce once that is stored.
-        self._attached: dict[str, dict[Feed, str]] = {}
+        self._attached: dict[str, dict[SubscriberStream, str]] = {}
         #: The keys of each user's leases, whatever their system.
         self._by_user: dict[str, set[str]] = {}
-        core.records.listen("lease", self._changed)
+        runtime.records.listen("lease", self._changed)
 
     async def subscribe(
         self, access: Access, request: v1.SubscribeRequest, *, movable: bool
     ) -> AsyncGenerator[v1.SubscribeResponse, None]:
-        core, requester = self._core, request.requester
-        await core.journal.catch_up()
+        runtime, requester = self._runtime, request.requester
+        await runtime.committer.catch_up()
         key = f"{requester.system}\n{requester.user}\n{request.subscription_id}"
         cursor = Cursor.unpack(request.resume_token) if request.resume_token else None
-        terms, audience = self._terms(key), Audience(access, listed(request.targets))
+        terms, audience = self._terms(key), TargetSet(access, listed(request.targets))
         if cursor and terms and cursor.nonce.hex() != terms["nonce"]:
             terms = None
         creating = not (cursor or terms)
         if creating:
-            terms = self._new_terms(request, audience.living)
+            terms = self._new_terms(request, audience.active)
         else:
             audience = self._narrow(audience, key, terms)
         if cursor is None or not terms:
             opening = None if request.updates_only else ""
             cursor = Cursor(bytes.fromhex(terms["nonce"]) if terms else b"", 0, opening=opening)
         cursor.through = max(cursor.through, terms["start"] if terms else 0)
-        feed = Feed(audience, cursor, seconds(request.interval), updates_only=request.updates_only)
+        feed = SubscriberStream(
+            audience, cursor, seconds(request.interval), updates_only=request.updates_only
+        )
         feed.movable = movable
-        if not audience.living:
+        if not audience.active:
             while not feed.finished:
                 yield v1.SubscribeResponse(outcomes=feed.next_message().outcomes)
             return
         streams = self._attached.setdefault(key, {})
         streams[feed] = "" if creating else terms["nonce"]
         try:
-            with self._hub.serving(feed):
-                async with aclosing(self._hub.messages(feed)) as messages:
+            with self._router.serving(feed):
+                async with aclosing(self._router.messages(feed)) as messages:
                     first = await anext(messages)
                     if creating:
                         made = Change("lease", key, "terms", terms, alone=True)
-                        await core.journal.change([made, _renewed(key, terms, time.time())])
+                        await runtime.committer.change([made, _renewed(key, terms, time.time())])
                         streams[feed] = terms["nonce"]
                         self._changed(key, "terms", 0)  # another may have been made meanwhile
                     first.expire_time.CopyFrom(timestamp(time.time() + terms["seconds"]))
@@ -83,7 +85,7 @@ class Leases:
         finally:
             if streams.pop(feed) and not streams:
                 lapse = Change("lease", key, "expires", time.time() + terms["seconds"])
-                core.journal.submit(Write([lapse]))
+                runtime.committer.submit(Write([lapse]))
             if not streams:
                 del self._attached[key]
 
@@ -104,7 +106,7 @@ class Leases:
                 changes += [Change("lease", key, _name(target), True) for key in holding]
                 result = v1.RESULT_OK if holding else v1.RESULT_NOT_SUBSCRIBED
             response.outcomes.append(outcome(target, result))
-        await self._core.journal.change(changes)
+        await self._runtime.committer.change(changes)
         return response
 
     def upkeep(self, now: float, *, leading: bool) -> list[Change]:
@@ -115,7 +117,7 @@ class Leases:
             if terms and self._expiry(key) < now + terms["seconds"] + _renewal(terms["seconds"]):
                 changes.append(_renewed(key, terms, now))
         # Where another process may hold the stream, its renewal may be a little late.
-        limit = now - (10 if self._core.journal.shared else 0)
+        limit = now - (10 if self._runtime.committer.shared else 0)
         for key, records in self._records.all("lease").items() if leading else ():
             expires = records.get("expires")
             if (expires is None or expires.value < limit) and key not in self._attached:
@@ -123,22 +125,22 @@ class Leases:
         return changes
 
     def _new_terms(self, request: v1.SubscribeRequest, targets: Iterable[Target]) -> Any:
-        settings = self._core.config.subscriptions
+        settings = self._runtime.config.subscriptions
         return {
             "nonce": secrets.token_hex(8),
-            "start": self._core.journal.position,
+            "start": self._runtime.committer.position,
             "seconds": min(seconds(request.lease_duration) or settings.lease, settings.max_lease),
             "targets": dict.fromkeys(map(_name, targets), 1),
         }
 
-    def _narrow(self, audience: Audience, key: str, terms: Any) -> Audience:
+    def _narrow(self, audience: TargetSet, key: str, terms: Any) -> TargetSet:
         """Leave just the targets that the lease holds. The others are told why not."""
-        states = {t: self._state(key, t) if terms else v1.RESULT_EXPIRED for t in audience.living}
+        states = {t: self._state(key, t) if terms else v1.RESULT_EXPIRED for t in audience.active}
         if all(state == v1.RESULT_OK for state in states.values()):
             return audience
         refused = [o for o in audience.news if not o.via and (o.kind, o.target) not in states]
         refused += [outcome(t, state) for t, state in states.items() if state != v1.RESULT_OK]
-        held = Audience(audience.access, [t for t in states if states[t] == v1.RESULT_OK])
+        held = TargetSet(audience.access, [t for t in states if states[t] == v1.RESULT_OK])
         held.news.extendleft(reversed(refused))
         return held
 
@@ -150,7 +152,9 @@ class Leases:
         if requester.system and system not in ("", requester.system):
             return None
         # One of our own users need not know which partner a foreign subscriber belongs to.
-        anywhere = user and not (requester.system or system or self._core.directory.is_local(user))
+        anywhere = user and not (
+            requester.system or system or self._runtime.directory.is_local(user)
+        )
         keys = []
         for key in self._by_user.get(user, ()):
             its_system, _, its_id = key.split("\n")
@@ -183,12 +187,12 @@ class Leases:
                 del self._by_user[user]
             for feed, nonce in feeds.items():
                 if nonce and nonce != (value and value["nonce"]):
-                    self._hub.end(feed, feed.audience.living, v1.RESULT_EXPIRED)
+                    self._router.end(feed, feed.audience.active, v1.RESULT_EXPIRED)
         elif name != "expires" and value:
             kind, _, target = name.partition(" ")
             for feed in feeds:
                 cancelled = (v1.TargetKind.ValueType(int(kind)), target)
-                self._hub.end(feed, [cancelled], v1.RESULT_CANCELLED)
+                self._router.end(feed, [cancelled], v1.RESULT_CANCELLED)
 
 
 def _renewed(key: str, terms: Any, now: float) -> Change:

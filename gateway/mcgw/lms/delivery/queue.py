@@ -35,7 +35,7 @@ def _weight(item: Item) -> int:
     return _OVERHEAD + len(item.data if isinstance(item, Fix) else item.user)
 
 
-class Backlog:
+class DeliveryQueue:
     def __init__(self, limit: int, urgent: int = 0) -> None:
         #: The position of the last emergency that has left.
         self.urgent = urgent
@@ -128,7 +128,7 @@ class Backlog:
         self._thin_at = max(self._limit, 2 * len(kept))
 
 
-class Pacer:
+class IntervalThrottle:
     """The time between consecutive notifications for each radio (10.9.2.5)."""
 
     def __init__(self, interval: float) -> None:

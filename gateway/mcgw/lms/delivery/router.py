@@ -8,39 +8,39 @@ from contextlib import contextmanager
 from functools import partial
 
 from mcgw import v1
-from mcgw.lms.delivery.stream import Feed
-from mcgw.lms.runtime import Core
+from mcgw.lms.delivery.stream import SubscriberStream
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.directory import SET_KINDS
 from mcgw.lms.storage import entries as log
-from mcgw.lms.storage.entries import Change, Entry, Fix, StoreError
+from mcgw.lms.storage.entries import Change, Fix, LogEntry, StoreError
 from mcgw.lms.storage.store import Store
 from mcgw.model.flows import ALIAS, USER, Kind, ResultCode, Target, outcome
 
 _KINDS = {word: kind for kind, word in SET_KINDS.items()}
 
 
-class Hub:
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        self.feeds: set[Feed] = set()
-        self._by_user: dict[str, list[Feed]] = {}
-        self._by_set: dict[Target, set[Feed]] = {}
-        self._by_requester: dict[str, set[Feed]] = {}
-        self._behind: list[Feed] = []
+class Router:
+    def __init__(self, runtime: LmsRuntime) -> None:
+        self._runtime = runtime
+        self.feeds: set[SubscriberStream] = set()
+        self._by_user: dict[str, list[SubscriberStream]] = {}
+        self._by_set: dict[Target, set[SubscriberStream]] = {}
+        self._by_requester: dict[str, set[SubscriberStream]] = {}
+        self._behind: list[SubscriberStream] = []
         self._wanted = asyncio.Event()
         #: For each running replay, the entries that came since it began.
-        self._tails: dict[object, deque[Entry]] = {}
-        core.on_entry = self._route
-        core.on_policy.add(self._judge_all)
-        core.journal.on_health = self._judge_all
-        core.directory.on_ids = self._ids_changed
-        core.records.listen("restriction", self._restriction_changed)
+        self._tails: dict[object, deque[LogEntry]] = {}
+        runtime.on_entry = self._route
+        runtime.on_policy.add(self._judge_all)
+        runtime.committer.on_health = self._judge_all
+        runtime.directory.on_ids = self._ids_changed
+        runtime.records.listen("restriction", self._restriction_changed)
         for kind, word in SET_KINDS.items():
-            core.records.listen(word, partial(self._member_changed, kind))
+            runtime.records.listen(word, partial(self._member_changed, kind))
 
     @contextmanager
-    def serving(self, feed: Feed) -> Iterator[None]:
-        sets, position = feed.audience.sets, self._core.journal.position
+    def serving(self, feed: SubscriberStream) -> Iterator[None]:
+        sets, position = feed.audience.sets, self._runtime.committer.position
         requester = feed.audience.access.requester.user
         self.feeds.add(feed)
         self._by_requester.setdefault(requester, set()).add(feed)
@@ -51,7 +51,7 @@ class Hub:
         if feed.seen > position:  # the store is older than the token: it was put back from a copy
             feed.skip_to(position)
         feed.live = feed.seen == position
-        if self._core.journal.failing:
+        if self._runtime.committer.failing:
             self._judge_feed(feed)
         try:
             yield
@@ -68,7 +68,7 @@ class Hub:
                 if not self._by_set[target]:
                     del self._by_set[target]
 
-    async def messages(self, feed: Feed) -> AsyncGenerator[v1.SubscribeResponse, None]:
+    async def messages(self, feed: SubscriberStream) -> AsyncGenerator[v1.SubscribeResponse, None]:
         """Until every target has ended. An empty message now and then moves the token on."""
         beat = 0.0
         while not feed.finished:
@@ -80,9 +80,9 @@ class Hub:
             message = feed.next_message()
             if message.reports or message.outcomes or message.gaps or time.monotonic() >= beat:
                 yield message
-                beat = time.monotonic() + self._core.config.heartbeat
+                beat = time.monotonic() + self._runtime.config.heartbeat
 
-    def end(self, feed: Feed, targets: Iterable[Target], result: ResultCode) -> None:
+    def end(self, feed: SubscriberStream, targets: Iterable[Target], result: ResultCode) -> None:
         for target in list(targets):
             for user in feed.audience.end(target, result):
                 if user not in feed.audience.ways:
@@ -105,19 +105,19 @@ class Hub:
             finally:
                 del self._tails[key]
 
-    async def _pass(self, waiting: list[Feed], tail: deque[Entry]) -> None:
-        core, journal = self._core, self._core.journal
+    async def _pass(self, waiting: list[SubscriberStream], tail: deque[LogEntry]) -> None:
+        runtime, committer = self._runtime, self._runtime.committer
         feeds = {feed for feed in waiting if feed.replaying}
-        head = position = journal.position
-        if feeds and (window := core.config.subscriptions.replay_window):
-            horizon = await journal.read(Store.position_at, time.time() - window)
-            position = max(horizon, core.positions.floor, min(feed.seen for feed in feeds))
+        head = position = committer.position
+        if feeds and (window := runtime.config.subscriptions.replay_window):
+            horizon = await committer.read(Store.position_at, time.time() - window)
+            position = max(horizon, runtime.positions.floor, min(feed.seen for feed in feeds))
         position = min(position, head)
         while True:
             for feed in feeds:
                 if feed.seen < position:
                     feed.skip_to(position)
-            entries = await journal.read(Store.read, position) if position < head else []
+            entries = await committer.read(Store.read, position) if position < head else []
             if entries and entries[0].first <= position + 1:
                 for entry in entries:
                     if entry.last <= head and feeds:
@@ -139,9 +139,9 @@ class Hub:
             if tail:
                 await asyncio.sleep(0)
         for feed in feeds:
-            feed.end_replay(journal.position, live=True)
+            feed.end_replay(committer.position, live=True)
 
-    def _replay_entry(self, entry: Entry, feeds: set[Feed]) -> None:
+    def _replay_entry(self, entry: LogEntry, feeds: set[SubscriberStream]) -> None:
         """Takes out of `feeds` each that becomes full."""
         if entry.kind == log.REPORTS:
             reports = v1.ReportBatch.FromString(entry.data).reports
@@ -156,7 +156,7 @@ class Hub:
                 if change.kind in _KINDS:
                     via = (_KINDS[change.kind], change.subject)
                     for feed in feeds.intersection(self._by_set.get(via, ())):
-                        if position > feed.seen and via in feed.audience.living:
+                        if position > feed.seen and via in feed.audience.active:
                             self._replay_membership(feed, via, change, position)
                 elif change.kind == "restriction" and change.value is None:
                     for feed in feeds.intersection(self._by_user.get(change.subject, ())):
@@ -164,9 +164,11 @@ class Hub:
                         if position > feed.seen and (change.alone or change.name in names):
                             feed.greet(change.subject, position, replayed=False)
 
-    def _replay_membership(self, feed: Feed, via: Target, change: Change, position: int) -> None:
+    def _replay_membership(
+        self, feed: SubscriberStream, via: Target, change: Change, position: int
+    ) -> None:
         audience, user = feed.audience, change.name
-        if user not in self._core.directory.members(via):
+        if user not in self._runtime.directory.members(via):
             if audience.access.admit(user)[1] == v1.RESULT_OK:
                 audience.news.append(outcome((USER, user), v1.RESULT_LEFT, via))
                 if change.value is None and user not in audience.shown:
@@ -176,7 +178,7 @@ class Hub:
         elif user in audience.shown and audience.since(user) > position and change.value is None:
             feed.lose(user)  # they left and came back: only the present membership is replayed
 
-    def _route(self, entry: Entry, fixes: list[Fix]) -> None:
+    def _route(self, entry: LogEntry, fixes: list[Fix]) -> None:
         for tail in self._tails.values():
             tail.append(entry)
         feeds_of = self._by_user.get
@@ -185,7 +187,7 @@ class Hub:
                 if feed.live:
                     feed.offer(fix)
 
-    def _judge(self, feed: Feed, user: str, position: int) -> None:
+    def _judge(self, feed: SubscriberStream, user: str, position: int) -> None:
         audience = feed.audience
         followed, shown = user in audience.ways, user in audience.shown
         audience.judge(user)
@@ -198,12 +200,12 @@ class Hub:
         if audience.news:
             feed.wake()
 
-    def _judge_feed(self, feed: Feed, position: int = 0) -> None:
+    def _judge_feed(self, feed: SubscriberStream, position: int = 0) -> None:
         audience = feed.audience
         denied = [target for target in audience.sets if not audience.access.allows(target)]
         self.end(feed, denied, v1.RESULT_DENIED)
-        failing = self._core.journal.failing
-        if failing and self._core.journal.shared and feed.movable:
+        failing = self._runtime.committer.failing
+        if failing and self._runtime.committer.shared and feed.movable:
             feed.failure = StoreError("")
             feed.wake()
             return
@@ -216,7 +218,7 @@ class Hub:
             self._judge_feed(feed)
 
     def _restriction_changed(self, user: str, _name: str, position: int) -> None:
-        for each in self._core.directory.ids_of(user):
+        for each in self._runtime.directory.ids_of(user):
             self._user_changed(each, position)
 
     def _user_changed(self, user: str, position: int) -> None:
@@ -226,7 +228,7 @@ class Hub:
     def _ids_changed(self, names: set[str], position: int) -> None:
         for name in names:
             self._user_changed(name, position)
-            for via in self._core.directory.sets_of(name):
+            for via in self._runtime.directory.sets_of(name):
                 for feed in self._by_set.get(via, ()):
                     self._judge(feed, name, position)
             for feed in self._by_requester.get(name, ()):
@@ -238,13 +240,13 @@ class Hub:
         if kind == ALIAS:  # restrictions follow the holders of an alias (10.9.2.19 note 3)
             for feed in self.feeds:
                 if feed.audience.access.own_user == user:
-                    stated = self._core.records.all("restriction")
-                    ids_of = self._core.directory.ids_of
+                    stated = self._runtime.records.all("restriction")
+                    ids_of = self._runtime.directory.ids_of
                     restricting = {each for other in stated for each in ids_of(other)}
                     for other in restricting & feed.audience.ways.keys():
                         self._judge(feed, other, position)
 
-    def _forget(self, feed: Feed, user: str) -> None:
+    def _forget(self, feed: SubscriberStream, user: str) -> None:
         feeds = self._by_user.get(user, [])
         if feed in feeds:
             feeds.remove(feed)

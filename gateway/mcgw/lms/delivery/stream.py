@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 from mcgw import v1
 from mcgw.lms.delivery.cursor import Cursor
-from mcgw.lms.delivery.queue import Backlog, Item, Pacer, Skipped
-from mcgw.lms.delivery.targets import Audience, Way
+from mcgw.lms.delivery.queue import DeliveryQueue, IntervalThrottle, Item, Skipped
+from mcgw.lms.delivery.targets import TargetSet, Way
 from mcgw.lms.storage.entries import Fix
 from mcgw.model.flows import MAX_BATCH_BYTES, Target
 
@@ -23,11 +23,11 @@ def as_last_known(fix: Fix, position: int) -> Fix:
     return fix._replace(position=position, emergency=False, data=fix.data + _LAST_KNOWN)
 
 
-class Feed:
+class SubscriberStream:
     def __init__(
-        self, audience: Audience, cursor: Cursor, interval: float, *, updates_only: bool
+        self, audience: TargetSet, cursor: Cursor, interval: float, *, updates_only: bool
     ) -> None:
-        core = self._core = audience.access.core
+        runtime = self._runtime = audience.access.runtime
         self.audience, self._cursor = audience, cursor
         #: Whether reports come to it as they are stored. If not, it has had those up to `seen`.
         self.live, self.seen = False, cursor.through
@@ -40,11 +40,11 @@ class Feed:
         #: If set, says which reports the caller wants.
         self.wants: Callable[[Fix], bool] | None = None
         self._updates_only = updates_only
-        self._backlog = Backlog(core.config.subscriptions.max_backlog, cursor.urgent)
-        self._pacer = Pacer(interval) if interval else None
+        self._backlog = DeliveryQueue(runtime.config.subscriptions.max_backlog, cursor.urgent)
+        self._pacer = IntervalThrottle(interval) if interval else None
         self._opening: deque[str] = deque()
         self._lost: dict[Way, None] = {}
-        self._stirred = asyncio.Event()
+        self._wakeup = asyncio.Event()
         if cursor.opening is not None:
             self._opening.extend(sorted(u for u in audience.shown if u > cursor.opening))
         if cursor.owed_from:
@@ -52,14 +52,14 @@ class Feed:
 
     @property
     def finished(self) -> bool:
-        return not (self.audience.living or self.audience.news)
+        return not (self.audience.active or self.audience.news)
 
     @property
     def needs_replay(self) -> bool:
         return not (self.live or self.replaying or self._backlog.items)
 
     def wake(self) -> None:
-        self._stirred.set()
+        self._wakeup.set()
 
     def offer(self, fix: Fix) -> None:
         """Called in the log's order."""
@@ -67,10 +67,10 @@ class Feed:
             return
         if self._pacer and not self._pacer.admit(fix, time.monotonic(), hold=not self.live):
             if self._pacer.held:
-                self._stirred.set()
+                self._wakeup.set()
             return
         self._backlog.add(fix)
-        self._stirred.set()
+        self._wakeup.set()
         if fix.emergency and self._backlog.full:
             self.end_replay(fix.position, live=False)
 
@@ -80,7 +80,7 @@ class Feed:
         Without `replayed`, leave out a position that the running replay brings anyway.
         """
         if not self._updates_only and user in self.audience.shown:
-            for fix in self._core.positions.latest(user):
+            for fix in self._runtime.positions.latest(user):
                 if fix.position < position and (replayed or fix.position <= self._cursor.through):
                     self._backlog.add(as_last_known(fix, position))
                     if self._pacer:
@@ -108,11 +108,11 @@ class Feed:
         """For something to say, or a monotonic time."""
         if self._pacer and not self.replaying:
             until = min(until, self._pacer.due)
-        if not self._stirred.is_set():
+        if not self._wakeup.is_set():
             delay = max(until - time.monotonic(), 0.001)
-            timer = asyncio.get_running_loop().call_later(delay, self._stirred.set)
+            timer = asyncio.get_running_loop().call_later(delay, self._wakeup.set)
             try:
-                await self._stirred.wait()
+                await self._wakeup.wait()
             finally:
                 timer.cancel()
 
@@ -120,7 +120,7 @@ class Feed:
         """Whatever is waiting, which may be nothing."""
         if self.failure:
             raise self.failure
-        self._stirred.clear()
+        self._wakeup.clear()
         message, news, backlog = v1.SubscribeResponse(), self.audience.news, self._backlog
         size = 0
         while news and size < (MAX_BATCH_BYTES if news[0].via else _MOST_STATUS_BYTES):
@@ -139,7 +139,7 @@ class Feed:
                     items += self._pacer.release(time.monotonic())
                 self._put(message, items)
         if news or self._lost or self._opening or (backlog.items and not self.replaying):
-            self._stirred.set()
+            self._wakeup.set()
         message.resume_token = self._token()
         return message
 
@@ -150,7 +150,7 @@ class Feed:
             user = cursor.opening = self._opening.popleft()
             if cursor.with_gaps:
                 size += audience.add_gap(message.gaps, user, v1.GAP_REASON_REPLAY_WINDOW)
-            for fix in self._core.positions.latest(user):
+            for fix in self._runtime.positions.latest(user):
                 if fix.position <= cursor.through:
                     size += audience.show(message.reports, user, fix.data, last_known=True)
         if not self._opening:
@@ -162,7 +162,7 @@ class Feed:
         for item in items:
             if isinstance(item, Skipped):
                 audience.add_gap(message.gaps, item.user, v1.GAP_REASON_SLOW_READER, item.reports)
-                self._core.counts["skipped"] += item.reports
+                self._runtime.counts["skipped"] += item.reports
             elif views_of(item.user) == ():
                 add().MergeFromString(item.data)
             else:
@@ -171,7 +171,7 @@ class Feed:
     def _token(self) -> bytes:
         cursor, backlog = self._cursor, self._backlog
         if not (self.replaying or self._opening or self._lost):
-            offered = self._core.journal.position if self.live else self.seen
+            offered = self._runtime.committer.position if self.live else self.seen
             cursor.through = backlog.items[0].position - 1 if backlog.items else offered
         cursor.urgent = backlog.urgent
         if self._pacer:
@@ -182,8 +182,8 @@ class Feed:
 
     def _recall_owed(self) -> None:
         """What an interval held back. If the token could not list them, some were sent already."""
-        cursor, latest = self._cursor, self._core.positions.latest
-        self._pacer = self._pacer or Pacer(0)
+        cursor, latest = self._cursor, self._runtime.positions.latest
+        self._pacer = self._pacer or IntervalThrottle(0)
         for fix in sorted(fix for user in self.audience.shown for fix in latest(user)):
             if cursor.owed_from <= fix.position <= cursor.through and not fix.emergency:
                 if not cursor.owed:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from mcgw import v1
 from mcgw.lms.state.access import Access
-from mcgw.model.flows import ALIAS, GROUP, PASSING, USER, ResultCode, Target, outcome
+from mcgw.model.flows import ALIAS, GROUP, NON_TERMINAL, USER, ResultCode, Target, outcome
 from mcgw.model.locations import MAX_LIST
 
 #: How a user was asked for: under which ID, and through which alias or group if not by name.
@@ -24,12 +24,12 @@ class View(NamedTuple):
     groups: list[str]
 
 
-class Audience:
+class TargetSet:
     def __init__(self, access: Access, targets: Iterable[Target]) -> None:
         self.access = access
-        self._directory = access.core.directory
+        self._directory = access.runtime.directory
         #: The targets that have not ended; for a user, with the main ID.
-        self.living: dict[Target, str] = {}
+        self.active: dict[Target, str] = {}
         #: By main ID, each way in which a user is followed, and its passing result.
         self.ways: dict[str, dict[Way, ResultCode]] = {}
         #: The users whose reports may be sent. With no view, they go as they are.
@@ -44,7 +44,7 @@ class Audience:
 
     @property
     def sets(self) -> list[Target]:
-        return [target for target in self.living if target[0] != USER]
+        return [target for target in self.active if target[0] != USER]
 
     def members(self) -> dict[str, None]:
         return {user: None for each in self.sets for user in self._directory.members(each)}
@@ -52,8 +52,8 @@ class Audience:
     def judge(self, user: str) -> None:
         """Bring one user up to date with the rules, the restrictions and the directory."""
         before = self.ways.pop(user, {})
-        ways = [way for way in before if way[1] is None and (USER, way[0]) in self.living]
-        ways += [(user, via) for via in self._directory.sets_of(user) if via in self.living]
+        ways = [way for way in before if way[1] is None and (USER, way[0]) in self.active]
+        ways += [(user, via) for via in self._directory.sets_of(user) if via in self.active]
         now = {}
         for way in ways:
             name, via = way
@@ -62,14 +62,14 @@ class Audience:
             if result == v1.RESULT_OK and self._interrupted:
                 result = v1.RESULT_INTERRUPTED
             told = before.pop(way, None)
-            if result in PASSING:
+            if result in NON_TERMINAL:
                 now[way] = result
             elif via is None:
-                del self.living[USER, name]
-            if result != told and (told is not None or result in PASSING):
+                del self.active[USER, name]
+            if result != told and (told is not None or result in NON_TERMINAL):
                 self.news.append(outcome((USER, name), result, via))
         for name, via in before:
-            if via in self.living:
+            if via in self.active:
                 self.news.append(outcome((USER, name), v1.RESULT_LEFT, via))
         self._keep(user, now)
 
@@ -82,9 +82,9 @@ class Audience:
 
     def end(self, target: Target, result: ResultCode) -> list[str]:
         """Returns the users whom that may concern."""
-        if target not in self.living:
+        if target not in self.active:
             return []
-        named = self.living.pop(target)
+        named = self.active.pop(target)
         self.news.append(outcome(target, result))
         users = [named] if named else [u for u in self.ways if (u, target) in self.ways[u]]
         for user in users:
@@ -125,7 +125,7 @@ class Audience:
     ) -> int:
         """As `show`, for a gap. `left` is an alias or group that no longer yields the user."""
         ways = dict(reversed(self.ways[user].keys())) if user in self.shown else {}
-        if not ways and left in self.living and self.access.judge(user)[1] == v1.RESULT_OK:
+        if not ways and left in self.active and self.access.judge(user)[1] == v1.RESULT_OK:
             ways = {user: left}
         for name, via in ways.items():
             gap = gaps.add(user=name, reason=reason, skipped_reports=count)
@@ -137,15 +137,15 @@ class Audience:
         kind, name = target
         if kind == USER:
             user, result = self.access.judge(name)
-            if result in PASSING:
+            if result in NON_TERMINAL:
                 self._keep(user, {**self.ways.get(user, {}), (name, None): result})
         elif not self.access.allows(target):
             user, result = "", v1.RESULT_DENIED
         else:
             user = ""
             result = v1.RESULT_OK if self._directory.is_local(name) else v1.RESULT_UNKNOWN_TARGET
-        if result in PASSING:
-            self.living[target] = user
+        if result in NON_TERMINAL:
+            self.active[target] = user
         self.news.append(outcome(target, result))
 
     def _keep(self, user: str, ways: dict[Way, ResultCode]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.lms.radios.registry import Answer, Radio
-from mcgw.lms.runtime import Core
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.directory import Draft
 from mcgw.lms.storage.entries import Change, Upload, Write, reports_part
 from mcgw.model.batches import inspect_reports
@@ -38,17 +38,17 @@ def check_service_ids(service_ids: Sequence[v1.ServiceId], own: Any) -> None:
             raise FieldError(f"service_ids[{index}].service", "is unknown")
 
 
-class Intake:
+class Ingest:
     """For one message."""
 
-    def __init__(self, core: Core, peer: Peer, session: str = "") -> None:
+    def __init__(self, runtime: LmsRuntime, peer: Peer, session: str = "") -> None:
         self.write = Write()
         self.rejections: list[v1.Rejection] = []
         #: To configure, and to pass on, once the write is stored.
         self.registered: list[Radio] = []
         self.answers: list[Answer] = []
-        self.draft = Draft(core.directory)
-        self._core, self._directory, self._peer = core, core.directory, peer
+        self.draft = Draft(runtime.directory)
+        self._runtime, self._directory, self._peer = runtime, runtime.directory, peer
         self._session, self._now = session, time.time()
 
     def take(self, request: v1.AttachRequest, sender: str) -> None:
@@ -80,7 +80,7 @@ class Intake:
                     faults[index] = error.with_traceback(None)
                 else:
                     self.write.changes += directory.enrolment(user)
-        limit = int(self._now + self._core.config.radios.max_clock_skew)
+        limit = int(self._now + self._runtime.config.radios.max_clock_skew)
         for report in reports:
             for location in report.locations:
                 if location.measure_time.seconds >= limit:
@@ -107,7 +107,7 @@ class Intake:
         """A time in the future would freeze the radio's latest position until then."""
         measured = location.measure_time
         if measured.seconds + measured.nanos / 1e9 > (
-            self._now + self._core.config.radios.max_clock_skew
+            self._now + self._runtime.config.radios.max_clock_skew
         ):
             measured.CopyFrom(timestamp(self._now))
             location.time_estimated = True
@@ -117,7 +117,7 @@ class Intake:
         self.rejections.append(
             v1.Rejection(radio=named, sequence=sequence, index=index, description=error.message)
         )
-        self._core.counts["rejected"] += 1
+        self._runtime.counts["rejected"] += 1
 
     def _each(self, items: Sequence[Any], field: str, take: Any) -> None:
         for index, item in enumerate(items):
@@ -131,9 +131,9 @@ class Intake:
         check_service_ids(registration.service_ids, self._own)
         if self.draft.main(user) != user:
             raise FieldError("radio.user", "is a further ID of another user: give the main one")
-        known = self._core.records.of("radio", user)
+        known = self._runtime.records.of("radio", user)
         if label not in known and len(known) >= _MOST_RADIOS:
-            lives = self._core.sessions.lives
+            lives = self._runtime.sessions.lives
             gone = [each for each in known if not lives(known[each].value["session"])]
             if not gone:
                 raise FieldError("radio.ue_label", f"the user has {_MOST_RADIOS} radios already")
@@ -147,7 +147,7 @@ class Intake:
 
     def _depart(self, named: v1.RadioId) -> None:
         radio = self._radio(named)
-        value = self._core.records.value("radio", *radio)
+        value = self._runtime.records.value("radio", *radio)
         # If it has registered on another stream since, that stands.
         if radio in self.registered or (value and value["session"] == self._session):
             gone = {"session": "", "time": int(self._now)}

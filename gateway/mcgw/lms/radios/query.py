@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any, Self
 
 from mcgw import v1
-from mcgw.lms.radios.registry import Query, Radio, Radios
-from mcgw.lms.runtime import Core
+from mcgw.lms.radios.registry import Query, Radio, RadioRegistry
+from mcgw.lms.runtime import LmsRuntime
 
 #: How soon it is noticed that a radio which was asked has gone.
 _LOOK_SECONDS = 0.5
@@ -21,13 +21,13 @@ def radio_id(radio: Radio) -> v1.RadioId:
 class Question:
     """A context manager. Only a radio that was asked is heard."""
 
-    def __init__(self, core: Core, radios: Radios) -> None:
-        self.id = core.sessions.new_name()
+    def __init__(self, runtime: LmsRuntime, radios: RadioRegistry) -> None:
+        self.id = runtime.sessions.new_name()
         #: The radios that owe an answer, each with the session on which it was asked.
         self.waiting: dict[Radio, str] = {}
         self._radios = radios
         self._answers: list[Any] = []
-        self._stirred = asyncio.Event()
+        self._wakeup = asyncio.Event()
         self._kind: type = object
 
     def __enter__(self) -> Self:
@@ -47,15 +47,15 @@ class Question:
         self._radios.ask(queries)
 
     def wake(self) -> None:
-        self._stirred.set()
+        self._wakeup.set()
 
     async def next(self, until: float) -> tuple[list[Any], list[Radio]]:
         """The answers that have come, and the radios that are given up. `until` is monotonic."""
         if not self._answers and self.waiting:
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(until - time.monotonic(), _LOOK_SECONDS)):
-                    await self._stirred.wait()
-        self._stirred.clear()
+                    await self._wakeup.wait()
+        self._wakeup.clear()
         answers, self._answers = self._answers, []
         late, radios = time.monotonic() >= until, self._radios
         lost = [
@@ -73,4 +73,4 @@ class Question:
             if getattr(answer, "last", True):
                 del self.waiting[radio]
             self._answers.append(answer)
-            self._stirred.set()
+            self._wakeup.set()

@@ -8,9 +8,9 @@ from functools import partial
 
 from mcgw import v1
 from mcgw.formats.location_xml import read_reports
-from mcgw.lms.radios.ingest import Intake
-from mcgw.lms.radios.registry import Outlet, Radios
-from mcgw.lms.runtime import Core
+from mcgw.lms.radios.ingest import Ingest
+from mcgw.lms.radios.registry import RadioRegistry, SendQueue
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.storage.entries import StoreError, reports_part
 from mcgw.model.errors import BadFileError, FieldError
 from mcgw.model.requests import is_handle
@@ -27,30 +27,30 @@ _MOST_PENDING_REPORTS = 1500
 _REJECTIONS_A_MESSAGE = 1000
 
 
-class Devices:
-    def __init__(self, core: Core, radios: Radios) -> None:
-        self._core, self._radios = core, radios
+class DeviceService:
+    def __init__(self, runtime: LmsRuntime, radios: RadioRegistry) -> None:
+        self._runtime, self._radios = runtime, radios
 
     async def Attach(
         self, requests: AsyncIterator[v1.AttachRequest], call: Call
     ) -> AsyncGenerator[v1.AttachResponse, None]:
         call.peer.require("client", "server")
-        core = self._core
-        if core.journal.failing:
+        runtime = self._runtime
+        if runtime.committer.failing:
             raise StoreError("")
-        outlet = Outlet(core.sessions.open())
-        self._radios.outlets[outlet.session] = outlet
-        stream = _Stream(core, self._radios, call.peer, outlet)
+        send_queue = SendQueue(runtime.sessions.open())
+        self._radios.send_queues[send_queue.session] = send_queue
+        stream = _Stream(runtime, self._radios, call.peer, send_queue)
         reader = asyncio.create_task(stream.read(requests))
-        reader.add_done_callback(lambda _: outlet.stirred.set())
+        reader.add_done_callback(lambda _: send_queue.wakeup.set())
         try:
-            heartbeat = core.config.heartbeat
+            heartbeat = runtime.config.heartbeat
             yield v1.AttachResponse(heartbeat_interval=duration(heartbeat))
             while (response := await stream.next_response(reader, heartbeat)) is not None:
                 yield response
         finally:
-            del self._radios.outlets[outlet.session]
-            core.sessions.close(outlet.session)
+            del self._radios.send_queues[send_queue.session]
+            runtime.sessions.close(send_queue.session)
             await process.cancel(reader)
 
     async def SubmitXmlReport(
@@ -65,24 +65,31 @@ class Devices:
             )
         except BadFileError as error:
             raise FieldError("body", str(error).removeprefix("body").lstrip(":, ")) from None
-        batch, intake = v1.ReportBatch(reports=found), Intake(self._core, call.peer)
+        batch, ingest = v1.ReportBatch(reports=found), Ingest(self._runtime, call.peer)
         for report in batch.reports:
             report.user = request.radio.user or report.user
             report.ue_label = request.radio.ue_label or report.ue_label
             if not report.user:
                 raise FieldError("radio.user", "is required, since the body names no user")
-        for fault in intake.screen(batch).values():
+        for fault in ingest.screen(batch).values():
             if fault.field in ("user", "ue_label"):
                 raise fault.within("radio")
             raise FieldError("body", fault.message)
-        intake.write.parts = [reports_part(batch)]
-        await self._core.journal.commit(intake.write)
+        ingest.write.parts = [reports_part(batch)]
+        await self._runtime.committer.commit(ingest.write)
         return v1.SubmitXmlReportResponse(reports=batch.reports)
 
 
 class _Stream:
-    def __init__(self, core: Core, radios: Radios, peer: Peer, outlet: Outlet) -> None:
-        self._core, self._radios, self._peer, self._outlet = core, radios, peer, outlet
+    def __init__(
+        self, runtime: LmsRuntime, radios: RadioRegistry, peer: Peer, send_queue: SendQueue
+    ) -> None:
+        self._runtime, self._radios, self._peer, self._send_queue = (
+            runtime,
+            radios,
+            peer,
+            send_queue,
+        )
         self._pending: deque[asyncio.Future[bool]] = deque()
         self._rejections: deque[v1.Rejection] = deque()
         self._room = asyncio.Event()
@@ -103,39 +110,39 @@ class _Stream:
             # Were a later batch stored after one that failed, that one would pass for a repeat.
             if self._failed or any(each.done() and not each.result() for each in self._pending):
                 return
-            intake = Intake(self._core, self._peer, self._outlet.session)
-            intake.take(request, sender)
-            self._pending.append(stored := self._core.journal.submit(intake.write))
+            ingest = Ingest(self._runtime, self._peer, self._send_queue.session)
+            ingest.take(request, sender)
+            self._pending.append(stored := self._runtime.committer.submit(ingest.write))
             self._pending_reports += (reports := len(request.batch.reports))
-            stored.add_done_callback(partial(self._stored, intake, reports))
+            stored.add_done_callback(partial(self._stored, ingest, reports))
             # A report under an ID that is not yet stored would make a new user of that ID.
-            await self._until_fewer(1 if intake.draft.claimed else _MOST_PENDING)
+            await self._until_fewer(1 if ingest.draft.claimed else _MOST_PENDING)
 
     async def next_response(
         self, reader: "asyncio.Task[None]", heartbeat: float
     ) -> v1.AttachResponse | None:
         """None at the end of the stream."""
-        outlet, response = self._outlet, v1.AttachResponse()
+        send_queue, response = self._send_queue, v1.AttachResponse()
         beat = time.monotonic() + heartbeat
         while True:
-            outlet.stirred.clear()
+            send_queue.wakeup.clear()
             for _ in range(min(len(self._rejections), _REJECTIONS_A_MESSAGE)):
                 response.rejections.append(self._rejections.popleft())
             if not self._rejections:
                 response.acknowledged_sequence, self._acknowledged = self._acknowledged, 0
                 self._room.set()
-            self._radios.fill(outlet, response)
+            self._radios.fill(send_queue, response)
             if response.ByteSize():
                 return response
-            if self._failed or (self._core.journal.failing and self._core.journal.shared):
+            if self._failed or (self._runtime.committer.failing and self._runtime.committer.shared):
                 raise StoreError("")
             if reader.done() and not self._pending:
                 return reader.result()
             if (left := beat - time.monotonic()) <= 0:
                 return response
-            timer = asyncio.get_running_loop().call_later(max(left, 0.001), outlet.stirred.set)
+            timer = asyncio.get_running_loop().call_later(max(left, 0.001), send_queue.wakeup.set)
             try:
-                await outlet.stirred.wait()
+                await send_queue.wakeup.wait()
             finally:
                 timer.cancel()
 
@@ -148,20 +155,20 @@ class _Stream:
             self._room.clear()
             await self._room.wait()
 
-    def _stored(self, intake: Intake, reports: int, stored: "asyncio.Future[bool]") -> None:
-        outlet = self._outlet
+    def _stored(self, ingest: Ingest, reports: int, stored: "asyncio.Future[bool]") -> None:
+        send_queue = self._send_queue
         self._pending.popleft()
         self._pending_reports -= reports
         if stored.result() and not self._failed:
-            self._rejections.extend(intake.rejections)
-            if intake.write.batch:
-                self._acknowledged = max(self._acknowledged, intake.write.batch[1])
-            for radio in intake.registered:
-                outlet.sent.pop(radio, None)
-                outlet.stale[radio] = None
-            self._radios.answer(intake.answers)
+            self._rejections.extend(ingest.rejections)
+            if ingest.write.batch:
+                self._acknowledged = max(self._acknowledged, ingest.write.batch[1])
+            for radio in ingest.registered:
+                send_queue.sent.pop(radio, None)
+                send_queue.stale[radio] = None
+            self._radios.answer(ingest.answers)
         else:  # a position is still of use to whoever asked for it
             self._failed = True
-            self._radios.answer(e for e in intake.answers if isinstance(e, v1.LocationAnswer))
-        outlet.stirred.set()
+            self._radios.answer(e for e in ingest.answers if isinstance(e, v1.LocationAnswer))
+        send_queue.wakeup.set()
         self._room.set()

@@ -6,7 +6,7 @@ from collections.abc import Set
 from mcgw import v1
 from mcgw.lms.radios.effective_config import to_text
 from mcgw.lms.radios.ingest import check_service_ids
-from mcgw.lms.runtime import Core
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.directory import SET_KINDS, Draft
 from mcgw.lms.storage.entries import Change
 from mcgw.model.errors import FieldError
@@ -27,9 +27,9 @@ _MEMBERSHIPS = {
 }
 
 
-class Enrolling:
-    def __init__(self, core: Core) -> None:
-        self._core, self._directory = core, core.directory
+class DirectoryService:
+    def __init__(self, runtime: LmsRuntime) -> None:
+        self._runtime, self._directory = runtime, runtime.directory
 
     async def UpdateDirectory(
         self, request: v1.UpdateDirectoryRequest, call: Call
@@ -38,7 +38,7 @@ class Enrolling:
         if not 1 <= len(request.changes) <= _MOST_CHANGES:
             raise FieldError("changes", f"needs 1 to {_MOST_CHANGES} entries")
         request.DiscardUnknownFields()
-        await self._core.journal.catch_up()
+        await self._runtime.committer.catch_up()
         changes: list[Change] = []
         draft = Draft(self._directory)
         joined: dict[Target, set[str]] = {}
@@ -47,14 +47,14 @@ class Enrolling:
                 changes += self._translate(change, draft, joined)
             except FieldError as error:
                 raise error.within(f"changes[{index}]") from None
-        await self._core.journal.change(changes)
+        await self._runtime.committer.change(changes)
         return v1.UpdateDirectoryResponse()
 
     async def ListUsers(self, request: v1.ListUsersRequest, call: Call) -> v1.ListUsersResponse:
         call.peer.require("server", "operator")
         if request.page_size > _LARGEST_PAGE:
             raise FieldError("page_size", f"must be at most {_LARGEST_PAGE}")
-        await self._core.journal.catch_up()
+        await self._runtime.committer.catch_up()
         directory, after = self._directory, request.page_token
         most, size = request.page_size or _DEFAULT_PAGE, 0
         everyone: Set[str] = directory.users.keys() | directory.listed

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from mcgw import v1
 from mcgw.lms.radios.query import Question, radio_id
-from mcgw.lms.radios.registry import Radio, Radios
-from mcgw.lms.runtime import Core
+from mcgw.lms.radios.registry import Radio, RadioRegistry
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.access import Access
 from mcgw.lms.storage import entries as log
 from mcgw.lms.storage import history_query
@@ -34,25 +34,25 @@ class _Transfer:
 
 
 class History:
-    def __init__(self, core: Core, radios: Radios) -> None:
-        self._core, self._radios = core, radios
+    def __init__(self, runtime: LmsRuntime, radios: RadioRegistry) -> None:
+        self._runtime, self._radios = runtime, radios
         self._transfers: set[_Transfer] = set()
-        core.on_signal[log.HISTORY_CANCEL] = self._hear_cancel
+        runtime.on_signal[log.HISTORY_CANCEL] = self._hear_cancel
 
     async def status(
-        self, access: Access, request: v1.GetHistoryStatusRequest, patience: float
+        self, access: Access, request: v1.GetHistoryStatusRequest, timeout: float
     ) -> v1.GetHistoryStatusResponse:
         user, result = access.judge(request.user)
         status = v1.HistoryStatus()
         if result == v1.RESULT_OK:
-            marks = await history_query.find(self._core, user, v1.HistoryFilter())
+            marks = await history_query.find(self._runtime, user, v1.HistoryFilter())
             marks.sort(key=lambda mark: mark.trigger)
             for trigger, group in itertools.groupby(marks, lambda mark: mark.trigger):
                 times = [mark.time for mark in group]
                 add_to_status(status, trigger, len(times), times[-1], times[0])
-            with Question(self._core, self._radios) as question:
+            with Question(self._runtime, self._radios) as question:
                 whole = await self._ask(question, user, v1.HISTORY_ACTION_STATUS)
-                until, unheard = time.monotonic() + patience, set(question.waiting)
+                until, unheard = time.monotonic() + timeout, set(question.waiting)
                 while unheard:
                     answers, lost = await question.next(until)
                     whole &= not lost
@@ -69,17 +69,17 @@ class History:
         return v1.GetHistoryStatusResponse(outcome=outcome((USER, request.user), result))
 
     async def transfer(
-        self, access: Access, request: v1.RequestHistoryRequest, patience: float
+        self, access: Access, request: v1.RequestHistoryRequest, timeout: float
     ) -> AsyncGenerator[v1.RequestHistoryResponse, None]:
         user, result = access.judge(request.user)
         if result != v1.RESULT_OK:
             yield v1.RequestHistoryResponse(outcome=outcome((USER, request.user), result))
             return
-        with Question(self._core, self._radios) as question:
+        with Question(self._runtime, self._radios) as question:
             transfer = _Transfer((request.requester.system, request.requester.user, user), question)
             self._transfers.add(transfer)
             try:
-                result = await self._upload(transfer, user, request.filter, patience)
+                result = await self._upload(transfer, user, request.filter, timeout)
                 pause, stop = 0.0, None
                 async for message in self._messages(user, request):
                     if stop := await self._hold(transfer, access, request.user, pause):
@@ -103,9 +103,9 @@ class History:
             order = v1.CancelHistoryRequest(
                 requester=request.requester, user=user, type=response.type
             )
-            if self._core.journal.shared:
+            if self._runtime.committer.shared:
                 signal = signal_part(log.HISTORY_CANCEL, "", order)
-                await self._core.journal.commit(Write(parts=[signal]))
+                await self._runtime.committer.commit(Write(parts=[signal]))
             else:
                 self._hear_cancel("", order.SerializeToString())
         return response
@@ -118,7 +118,7 @@ class History:
         wanted: v1.HistoryFilter | None = None,
     ) -> bool:
         """Ask the user's radios about what we lack. Returns whether all are there to be asked."""
-        held = await self._core.journal.read(history_query.held, user)
+        held = await self._runtime.committer.read(history_query.held, user)
         labels = self._radios.connected(user)
         question.ask(
             v1.HistoryQuery(
@@ -129,13 +129,13 @@ class History:
         return len(labels) == len(self._radios.known(user))
 
     async def _upload(
-        self, transfer: _Transfer, user: str, wanted: v1.HistoryFilter, patience: float
+        self, transfer: _Transfer, user: str, wanted: v1.HistoryFilter, timeout: float
     ) -> ResultCode:
         """All of it comes first, since only then is it known which report is the newest."""
         question = transfer.question
-        before = await self._core.journal.read(history_query.held, user)
+        before = await self._runtime.committer.read(history_query.held, user)
         whole = await self._ask(question, user, v1.HISTORY_ACTION_UPLOAD, wanted)
-        until = time.monotonic() + patience
+        until = time.monotonic() + timeout
         while question.waiting:
             if transfer.radio_cancelled:
                 self._stop_upload(question)
@@ -144,25 +144,25 @@ class History:
                 return v1.RESULT_CANCELLED
             answers, lost = await question.next(until)
             if answers:
-                until = time.monotonic() + patience
+                until = time.monotonic() + timeout
             self._cancel_at(question.id, lost)
             whole &= not lost
-        if before != await self._core.journal.read(history_query.held, user):
+        if before != await self._runtime.committer.read(history_query.held, user):
             # Any query tells the radios what they may now delete.
-            await self._ask(Question(self._core, self._radios), user, v1.HISTORY_ACTION_STATUS)
+            await self._ask(Question(self._runtime, self._radios), user, v1.HISTORY_ACTION_STATUS)
         return v1.RESULT_OK if whole else v1.RESULT_UNREACHABLE
 
     async def _messages(
         self, user: str, request: v1.RequestHistoryRequest
     ) -> AsyncGenerator[v1.RequestHistoryResponse, None]:
         marks, paced = (
-            await history_query.find(self._core, user, request.filter),
+            await history_query.find(self._runtime, user, request.filter),
             nanoseconds(request.pace),
         )
         for start in range(0, len(marks), _REPORTS_A_READ):
             some = marks[start : start + _REPORTS_A_READ]
             message, size = v1.RequestHistoryResponse(), 0
-            for report in await self._core.journal.read(history_query.fetch, user, some):
+            for report in await self._runtime.committer.read(history_query.fetch, user, some):
                 report.user = request.user
                 message.reports.append(report)
                 size += report.ByteSize()

@@ -5,9 +5,9 @@ from collections.abc import AsyncGenerator, Iterable, Iterator
 from typing import Any
 
 from mcgw import v1
-from mcgw.lms.delivery.targets import Audience
+from mcgw.lms.delivery.targets import TargetSet
 from mcgw.lms.radios.query import Question, radio_id
-from mcgw.lms.radios.registry import Radios
+from mcgw.lms.radios.registry import RadioRegistry
 from mcgw.lms.state.access import Access
 from mcgw.model.flows import ALIAS, USER, ResultCode, Target, outcome
 
@@ -16,7 +16,7 @@ _PRECEDENCE = (v1.RESULT_OK, v1.RESULT_REFUSED, v1.RESULT_NO_FIX, v1.RESULT_UNRE
 _BYTES_A_MESSAGE = 512 << 10
 
 
-def queries_for(audience: Audience, radios: Radios, user: str) -> list[v1.LocationQuery]:
+def queries_for(audience: TargetSet, radios: RadioRegistry, user: str) -> list[v1.LocationQuery]:
     vias = [via for _, via in audience.ways[user] if via]
     alias = next((name for kind, name in vias if kind == ALIAS), "")
     requester = audience.access.requester
@@ -28,11 +28,11 @@ def queries_for(audience: Audience, radios: Radios, user: str) -> list[v1.Locati
 
 class Locating:
     def __init__(
-        self, access: Access, radios: Radios, targets: Iterable[Target], response: Any
+        self, access: Access, radios: RadioRegistry, targets: Iterable[Target], response: Any
     ) -> None:
         """`response` is the class of the messages to make."""
-        self._core, self._radios, self._response = access.core, radios, response
-        audience = self._audience = Audience(access, targets)
+        self._runtime, self._radios, self._response = access.runtime, radios, response
+        audience = self._audience = TargetSet(access, targets)
         self._ready: list[Any] = []
         self._size = _BYTES_A_MESSAGE
         #: For each user who is being asked: how many radios owe an answer, and what the rest said.
@@ -44,7 +44,7 @@ class Locating:
         for via in (via for ways in self._ways.values() for _, via in ways if via):
             self._members[via] += 1
         for each in audience.news:
-            if not each.via and (each.kind, each.target) not in audience.living:
+            if not each.via and (each.kind, each.target) not in audience.active:
                 self._tell(each)
         for target in [target for target, count in self._members.items() if not count]:
             self._tell(outcome(target, v1.RESULT_OK))
@@ -54,9 +54,9 @@ class Locating:
             self._settle(user, v1.RESULT_OK if self._stored(user) else v1.RESULT_NO_FIX)
         return self._flush()
 
-    async def ask(self, patience: float) -> AsyncGenerator[Any, None]:
-        audience, until = self._audience, time.monotonic() + patience
-        with Question(self._core, self._radios) as question:
+    async def ask(self, timeout: float) -> AsyncGenerator[Any, None]:
+        audience, until = self._audience, time.monotonic() + timeout
+        with Question(self._runtime, self._radios) as question:
             queries = []
             for user in self._ways:
                 own = queries_for(audience, self._radios, user) if user in audience.shown else []
@@ -93,7 +93,7 @@ class Locating:
             self._settle(user, result)
 
     def _stored(self, user: str) -> bool:
-        fixes = self._core.positions.latest(user)
+        fixes = self._runtime.positions.latest(user)
         for fix in fixes:
             self._show(user, fix.data, last_known=True)
         return bool(fixes)
@@ -102,7 +102,7 @@ class Locating:
         now = self._audience.ways.get(user, {})
         for way in self._ways[user]:
             name, via = way
-            left = via and user not in self._core.directory.members(via)
+            left = via and user not in self._runtime.directory.members(via)
             standing = now.get(way, v1.RESULT_LEFT if left else v1.RESULT_DENIED)
             self._tell(outcome((USER, name), result if standing == v1.RESULT_OK else standing, via))
             if via:

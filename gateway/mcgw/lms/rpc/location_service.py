@@ -9,13 +9,13 @@ from typing import Any
 from mcgw import v1
 from mcgw.lms.delivery.cursor import Stamp
 from mcgw.lms.delivery.leases import Leases
-from mcgw.lms.delivery.router import Hub
-from mcgw.lms.radios.registry import Radios
+from mcgw.lms.delivery.router import Router
+from mcgw.lms.radios.registry import RadioRegistry
 from mcgw.lms.rpc.history import History
 from mcgw.lms.rpc.locate import Locating
 from mcgw.lms.rpc.temporary_config import configure
 from mcgw.lms.rpc.trigger import Triggering
-from mcgw.lms.runtime import Core
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.access import Access, restrict
 from mcgw.lms.storage.entries import StoreError
 from mcgw.model import flows
@@ -34,32 +34,34 @@ from mcgw.transport.listener import Call
 _UNNAMED = "(unnamed)"
 
 
-class Locations(Carrier):
-    def __init__(self, core: Core, hub: Hub, radios: Radios, leases: Leases) -> None:
+class LocationService(Carrier):
+    def __init__(
+        self, runtime: LmsRuntime, router: Router, radios: RadioRegistry, leases: Leases
+    ) -> None:
         self.gateway: Link | None = None
-        self._core, self._hub, self._radios, self._leases = core, hub, radios, leases
-        self._history = History(core, radios)
+        self._runtime, self._router, self._radios, self._leases = runtime, router, radios, leases
+        self._history = History(runtime, radios)
         super().__init__()
 
     async def carry(self, flow: Flow, request: Any, call: Call) -> Responses:
         """Identify, validate, split by owner, decide, and answer or forward."""
         await self._identify(flow, request, call)
         service = request.service if flow is flows.TRIGGER_REPORTING else None
-        access = Access(self._core, request.requester, flows.action_of(flow, request), service)
+        access = Access(self._runtime, request.requester, flows.action_of(flow, request), service)
         local, foreign, settled = self._split(flow, request, access)
         judge_again = partial(_end_if_denied, access, foreign, call)
         if foreign and flow.lasting:
-            self._core.on_policy.add(judge_again)
+            self._runtime.on_policy.add(judge_again)
         serve = self._subscribe if flow is flows.SUBSCRIBE else partial(self._ask, flow)
         try:
             async with aclosing(serve(request, call, access, local, foreign, settled)) as responses:
                 async for response in responses:
                     yield response
         finally:
-            self._core.on_policy.discard(judge_again)
+            self._runtime.on_policy.discard(judge_again)
 
     async def _identify(self, flow: Flow, request: Any, call: Call) -> None:
-        peer, requester, directory = call.peer, request.requester, self._core.directory
+        peer, requester, directory = call.peer, request.requester, self._runtime.directory
         watching = flows.action_of(flow, request) in ("request", "subscribe")
         peer.require("client", "server", "gateway", *(["operator"] if watching else []))
         peer.vouch_for(requester)
@@ -78,7 +80,7 @@ class Locations(Carrier):
                 text = f"requester.{field} is not in a domain of this system"
                 raise CallError("PERMISSION_DENIED", "REQUESTER_NOT_YOURS", text)
         if peer.role == "client" and requester.functional_alias:
-            await self._core.journal.catch_up()
+            await self._runtime.committer.catch_up()
             if not directory.holds(directory.main(requester.user), requester.functional_alias):
                 text = "requester.user does not hold requester.functional_alias"
                 raise CallError("PERMISSION_DENIED", "REQUESTER_NOT_YOURS", text)
@@ -91,7 +93,7 @@ class Locations(Carrier):
             return [(flows.USER, request.requester.user)], [], []
         local, foreign, settled = [], [], []
         for target in flows.targets_of(request):
-            if self._core.directory.is_local(target[1]):
+            if self._runtime.directory.is_local(target[1]):
                 local.append(target)
             elif request.requester.system:  # a call that came in never goes back out
                 settled.append(flows.outcome(target, v1.RESULT_UNKNOWN_TARGET))
@@ -118,7 +120,7 @@ class Locations(Carrier):
         stamp = Stamp(request)
         if request.resume_token:
             request.resume_token = stamp.remove(request.resume_token)
-        subscription = Subscription(request, self._core.config.heartbeat)
+        subscription = Subscription(request, self._runtime.config.heartbeat)
         subscription.settle(settled)
         if local:
             # Our store's failure must not end a stream that carries other systems' users too.
@@ -162,10 +164,10 @@ class Locations(Carrier):
 
     async def _answer(self, flow: Flow, request: Any, call: Call, access: Access) -> Responses:
         """For local targets."""
-        await self._core.journal.catch_up()
+        await self._runtime.committer.catch_up()
         radios, history = self._radios, self._history
-        longest = self._core.config.radios.answer_timeout
-        patience = min(longest, call.budget(longest) or 0)
+        longest = self._runtime.config.radios.answer_timeout
+        timeout = min(longest, call.budget(longest) or 0)
         responses: Responses
         if flow is flows.CANCEL_SUBSCRIPTION:
             responses = these(await self._leases.cancel(access, request))
@@ -174,17 +176,17 @@ class Locations(Carrier):
         elif flow is flows.RESTRICT_DISSEMINATION:
             responses = these(await restrict(access, request))
         elif flow is flows.GET_HISTORY_STATUS:
-            responses = these(await history.status(access, request, patience))
+            responses = these(await history.status(access, request, timeout))
         elif flow is flows.CANCEL_HISTORY:
             responses = these(await history.cancel(access, request))
         elif flow is flows.REQUEST_HISTORY:
-            responses = history.transfer(access, request, patience)
+            responses = history.transfer(access, request, timeout)
         elif flow is flows.TRIGGER_REPORTING and parameters_of(request.configuration):
-            responses = Triggering(access, radios, request).stream(self._hub)
+            responses = Triggering(access, radios, request).stream(self._router)
         else:
             locating = Locating(access, radios, flows.listed(request.targets), flow.response)
             stored = flow is flows.REQUEST_LOCATION and request.last_known_only
-            responses = these(*locating.last_known()) if stored else locating.ask(patience)
+            responses = these(*locating.last_known()) if stored else locating.ask(timeout)
         async with aclosing(responses):
             async for response in responses:
                 yield response

@@ -6,7 +6,7 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.lms.radios.effective_config import from_text, to_text
-from mcgw.lms.radios.registry import Radios
+from mcgw.lms.radios.registry import RadioRegistry
 from mcgw.lms.state.access import Access
 from mcgw.lms.storage.entries import Change
 from mcgw.model.flows import USER, outcome
@@ -18,22 +18,22 @@ _MOST_OVERLAPPING = 64
 
 
 async def configure(
-    access: Access, radios: Radios, request: v1.ConfigureTemporarilyRequest
+    access: Access, radios: RadioRegistry, request: v1.ConfigureTemporarilyRequest
 ) -> v1.ConfigureTemporarilyResponse:
-    core, alias = access.core, request.functional_alias
+    runtime, alias = access.runtime, request.functional_alias
     user, result = access.admit(request.user)
     labels = [label for label in radios.connected(user) if request.ue_label in ("", label)]
-    if result == v1.RESULT_OK and alias and not core.directory.holds(user, alias):
+    if result == v1.RESULT_OK and alias and not runtime.directory.holds(user, alias):
         result = v1.RESULT_DENIED
     elif result == v1.RESULT_OK and not labels:
         result = v1.RESULT_UNREACHABLE
     response = v1.ConfigureTemporarilyResponse(outcome=outcome((USER, request.user), result))
     if result != v1.RESULT_OK:
         return response
-    standing = {name: each.value for name, each in core.records.of("temporary", user).items()}
+    standing = {name: each.value for name, each in runtime.records.of("temporary", user).items()}
     wanted = request.configuration
     if not parameters_of(wanted):
-        await core.journal.change(_lifting(user, standing, request))
+        await runtime.committer.change(_lifting(user, standing, request))
         return response
     for parameter in parameters_of(wanted):
         status = v1.PARAMETER_STATUS_ACCEPTED
@@ -43,7 +43,7 @@ async def configure(
         response.parameters.add(parameter=parameter, status=status)
     if not parameters_of(wanted):
         return response
-    settings, system = core.config.radios, request.requester.system
+    settings, system = runtime.config.radios, request.requester.system
     length = seconds(request.duration) or settings.temporary_duration
     expires = time.time() + min(length, settings.max_temporary_duration)
     value = {
@@ -59,7 +59,9 @@ async def configure(
         over = outcome((USER, request.user), v1.RESULT_OVER_LIMIT)
         return v1.ConfigureTemporarilyResponse(outcome=over)
     changes = [Change("temporary", user, name) for name in hidden]
-    await core.journal.change([*changes, Change("temporary", user, secrets.token_hex(8), value)])
+    await runtime.committer.change(
+        [*changes, Change("temporary", user, secrets.token_hex(8), value)]
+    )
     response.expire_time.CopyFrom(timestamp(expires))
     return response
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.lms.delivery.cursor import Cursor
-from mcgw.lms.delivery.router import Hub
-from mcgw.lms.delivery.stream import Feed
-from mcgw.lms.delivery.targets import Audience
+from mcgw.lms.delivery.router import Router
+from mcgw.lms.delivery.stream import SubscriberStream
+from mcgw.lms.delivery.targets import TargetSet
 from mcgw.lms.radios.effective_config import to_text
-from mcgw.lms.radios.registry import Radio, Radios
+from mcgw.lms.radios.registry import Radio, RadioRegistry
 from mcgw.lms.rpc.locate import queries_for
 from mcgw.lms.state.access import Access
 from mcgw.lms.storage.entries import Change, Fix, Write
@@ -71,26 +71,30 @@ class _Selection:
 
 
 class Triggering:
-    def __init__(self, access: Access, radios: Radios, request: v1.TriggerReportingRequest) -> None:
-        self._core, self._radios, self._request = access.core, radios, request
-        self._audience = Audience(access, listed(request.targets))
+    def __init__(
+        self, access: Access, radios: RadioRegistry, request: v1.TriggerReportingRequest
+    ) -> None:
+        self._runtime, self._radios, self._request = access.runtime, radios, request
+        self._audience = TargetSet(access, listed(request.targets))
         self._selection = _Selection(request)
         #: The users whose radios have the criteria.
         self._configured: set[str] = set()
 
-    async def stream(self, hub: Hub) -> AsyncGenerator[v1.TriggerReportingResponse, None]:
-        core, request, audience = self._core, self._request, self._audience
+    async def stream(self, router: Router) -> AsyncGenerator[v1.TriggerReportingResponse, None]:
+        runtime, request, audience = self._runtime, self._request, self._audience
         interval = seconds(request.configuration.min_interval)
-        feed = Feed(audience, Cursor(b"", core.journal.position), interval, updates_only=True)
+        feed = SubscriberStream(
+            audience, Cursor(b"", runtime.committer.position), interval, updates_only=True
+        )
         if request.configuration.HasField("routine_triggers"):
             feed.wants = self._selection.wants
-        session, timer = core.sessions.open(), None
+        session, timer = runtime.sessions.open(), None
         if length := seconds(request.duration):
             loop = asyncio.get_running_loop()
-            timer = loop.call_later(length, hub.end, feed, audience.living, v1.RESULT_EXPIRED)
+            timer = loop.call_later(length, router.end, feed, audience.active, v1.RESULT_EXPIRED)
         try:
-            with hub.serving(feed):
-                async with aclosing(hub.messages(feed)) as messages:
+            with router.serving(feed):
+                async with aclosing(router.messages(feed)) as messages:
                     async for message in messages:
                         if message.outcomes:
                             await self._follow_audience(session)
@@ -102,8 +106,8 @@ class Triggering:
         finally:
             if timer:
                 timer.cancel()
-            core.journal.submit(Write(_changes(self._configured, session, None)))
-            core.sessions.close(session)
+            runtime.committer.submit(Write(_changes(self._configured, session, None)))
+            runtime.sessions.close(session)
 
     async def _follow_audience(self, session: str) -> None:
         """10.9.3.8.2 notes 1 to 3: the criteria come and go with the alias."""
@@ -111,10 +115,12 @@ class Triggering:
         self._configured = set(audience.shown)
         joined, text = self._configured - before, to_text(self._request.configuration)
         # After an outage, another process may have taken ours for dead and cleared them away.
-        lacking = [u for u in audience.shown if session not in self._core.records.of("trigger", u)]
+        lacking = [
+            u for u in audience.shown if session not in self._runtime.records.of("trigger", u)
+        ]
         changes = _changes(lacking, session, text)
         changes += _changes(before - self._configured, session, None)
-        await self._core.journal.change(changes)
+        await self._runtime.committer.change(changes)
         if self._request.immediate:  # the answers come through the log, as all reports do
             users = joined & audience.shown.keys()
             queries = [query for u in users for query in queries_for(audience, self._radios, u)]

@@ -3,7 +3,7 @@
 import time
 
 from mcgw import v1
-from mcgw.lms.runtime import Core
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.storage.entries import Change
 from mcgw.model.flows import USER, ResultCode, Target, outcome
 from mcgw.model.rules import DEFAULT_DENY
@@ -14,27 +14,27 @@ _EVERYONE = "everyone"
 class Access:
     def __init__(
         self,
-        core: Core,
+        runtime: LmsRuntime,
         requester: v1.Requester,
         action: str,
         service: v1.Service.ValueType | None = None,
     ) -> None:
         """With `service`, the requester and each user must share it (10.9.2.4 note 1)."""
-        self.core, self.requester = core, requester
+        self.runtime, self.requester = runtime, requester
         self._action, self._service = action, service
         self._partner, self._user = requester.system, requester.user
 
     @property
     def own_user(self) -> str:
         """The requester's main ID, if they are a user of this system."""
-        return "" if self._partner else self.core.directory.main(self._user)
+        return "" if self._partner else self.runtime.directory.main(self._user)
 
     def allows(self, target: Target, direction: str = "") -> bool:
         return self._rule(target, direction) is None
 
     def admit(self, name: str) -> tuple[str, ResultCode]:
         """The main ID of the user so named, and OK, DENIED or UNKNOWN_TARGET."""
-        directory = self.core.directory
+        directory = self.runtime.directory
         user = directory.main(name)
         if not self.allows((USER, name)):
             return user, v1.RESULT_DENIED
@@ -57,8 +57,8 @@ class Access:
     def _rule(self, target: Target, direction: str = "") -> str | None:
         """The rule that denies it, if any."""
         direction = direction or ("inbound" if self._partner else "local")
-        decide, now = self.core.policy.decide, time.time()
-        for other in self.core.directory.ids_of(self.own_user) if self.own_user else ():
+        decide, now = self.runtime.policy.decide, time.time()
+        for other in self.runtime.directory.ids_of(self.own_user) if self.own_user else ():
             if other != self._user:  # a deny rule holds under each of a requester's IDs
                 decision = decide(direction, "", other, self._action, target, now)
                 if not decision.allowed and decision.rule != DEFAULT_DENY:
@@ -67,13 +67,16 @@ class Access:
         return None if decision.allowed else decision.rule
 
     def _shares_service(self, user: str) -> bool:
-        service, directory = self._service or v1.SERVICE_MCPTT, self.core.directory
+        service, directory = self._service or v1.SERVICE_MCPTT, self.runtime.directory
         theirs = {each for each, _ in directory.services_of(user)} or {v1.SERVICE_MCPTT}
         ours = {each for each, _ in directory.services_of(self.own_user)} or {service}
         return service in theirs & ours
 
     def _is_restricted(self, user: str) -> bool:
-        ids, restrictions = self.core.directory.ids_of(user), self.core.records.all("restriction")
+        ids, restrictions = (
+            self.runtime.directory.ids_of(user),
+            self.runtime.records.all("restriction"),
+        )
         stated = [restrictions[each] for each in ids if each in restrictions]
         if not stated or self.own_user in ids:
             return False
@@ -81,7 +84,7 @@ class Access:
 
     def restriction_names(self) -> list[str]:
         """The names of the restriction records that would hold against the requester."""
-        directory = self.core.directory
+        directory = self.runtime.directory
         names = [_EVERYONE, f"user {self._user}", f"alias {self.requester.functional_alias}"]
         if self.own_user:
             names += [f"user {each}" for each in directory.ids_of(self.own_user)]
@@ -101,20 +104,23 @@ async def restrict(
     access: Access, request: v1.RestrictDisseminationRequest
 ) -> v1.RestrictDisseminationResponse:
     """TS 23.280 10.9.2.19 and .20."""
-    core, target, user = access.core, (USER, request.requester.user), access.own_user
+    runtime, target, user = access.runtime, (USER, request.requester.user), access.own_user
     if access.admit(target[1])[1] == v1.RESULT_DENIED:
         return v1.RestrictDisseminationResponse(outcome=outcome(target, v1.RESULT_DENIED))
     names = [f"user {each}" for each in request.users]
     names += [f"alias {each}" for each in request.functional_aliases]
     if request.restrict:
-        if len(core.records.of("restriction", user).keys() | names) > _MOST_RESTRICTIONS and names:
+        if (
+            len(runtime.records.of("restriction", user).keys() | names) > _MOST_RESTRICTIONS
+            and names
+        ):
             return v1.RestrictDisseminationResponse(outcome=outcome(target, v1.RESULT_OVER_LIMIT))
         changes = [Change("restriction", user, name, True) for name in names or [_EVERYONE]]
-        changes += core.directory.enrolment(user)
+        changes += runtime.directory.enrolment(user)
     else:
         changes = [Change("restriction", user, name) for name in names]
-    await core.journal.change(changes or [Change("restriction", user, alone=True)])
-    now = [name.partition(" ") for name in sorted(core.records.of("restriction", user))]
+    await runtime.committer.change(changes or [Change("restriction", user, alone=True)])
+    now = [name.partition(" ") for name in sorted(runtime.records.of("restriction", user))]
     return v1.RestrictDisseminationResponse(
         outcome=outcome(target, v1.RESULT_OK),
         everyone=any(word == _EVERYONE for word, _, _ in now),

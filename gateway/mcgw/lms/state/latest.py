@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from mcgw import v1
 from mcgw.lms.storage.backends import Row
-from mcgw.lms.storage.entries import Entry, Fix, Shelf, fix_of
+from mcgw.lms.storage.entries import Fix, IndexSegment, LogEntry, fix_of
 
 BUCKETS = 4096
 #: The user's hash, position, seconds, nanos, triggering event, and whether it was off-network.
@@ -23,7 +23,7 @@ _LATEST = struct.Struct("<qqI?HHI")
 _NANOS = 1_000_000_000
 
 
-class Mark(NamedTuple):
+class IndexEntry(NamedTuple):
     """Where one report of a user's history is."""
 
     time: int
@@ -41,12 +41,12 @@ def locate(user: str) -> tuple[bytes, int]:
     return key, int.from_bytes(key, "little") % BUCKETS
 
 
-def marks_in(data: bytes, key: bytes) -> Iterator[Mark]:
+def marks_in(data: bytes, key: bytes) -> Iterator[IndexEntry]:
     at = data.find(key)
     while at >= 0:
         if at % _MARK.size == 0:
             _, position, seconds, nanos, trigger, off_network = _MARK.unpack_from(data, at)
-            yield Mark(seconds * _NANOS + nanos, position, trigger, off_network)
+            yield IndexEntry(seconds * _NANOS + nanos, position, trigger, off_network)
         at = data.find(key, at + 1)
 
 
@@ -93,7 +93,7 @@ class Positions:
                 fix = Fix(position, user.decode(), label.decode(), time, emergency, report)
                 (self._tracks.get(fix.user) or self._add(fix.user)).radios[fix.label] = fix
 
-    def take(self, entry: Entry) -> list[Fix]:
+    def take(self, entry: LogEntry) -> list[Fix]:
         """Note an entry's reports, and return them."""
         fixes, tracks, pack = [], self._tracks, _MARK.pack
         for position, report in enumerate(
@@ -120,7 +120,7 @@ class Positions:
         fixes = [fix for fix in track.radios.values() if fix.position > self.floor] if track else []
         return sorted(fixes, key=lambda fix: fix.time) if len(fixes) > 1 else fixes
 
-    def unshelved(self, user: str) -> list[Mark]:
+    def unshelved(self, user: str) -> list[IndexEntry]:
         key, number = locate(user)
         return list(marks_in(bytes(self._bucket(number).marks), key))
 
@@ -143,7 +143,7 @@ class Positions:
                     del tracks[user], self._tracks[user]
         return changed
 
-    def shelf(self, number: int, through: int) -> Shelf:
+    def shelf(self, number: int, through: int) -> IndexSegment:
         bucket, latest = self._buckets[number], list[bytes]()
         for track in bucket.tracks.values():
             for fix in track.radios.values():
@@ -155,7 +155,7 @@ class Positions:
                 )
         marks = bytes(bucket.marks)
         seconds = [mark[2] for mark in _MARK.iter_unpack(marks)] or [0]
-        return Shelf(number, through, min(seconds), max(seconds), marks, b"".join(latest))
+        return IndexSegment(number, through, min(seconds), max(seconds), marks, b"".join(latest))
 
     def complete_without(self, numbers: set[int], head: int) -> int:
         """Once these buckets are shelved, the store's index is complete up to this position."""

@@ -9,7 +9,7 @@ import secrets
 import time
 
 from mcgw.lms.state.records import Records
-from mcgw.lms.storage.committer import Journal
+from mcgw.lms.storage.committer import Committer
 from mcgw.lms.storage.entries import Change, Write
 
 #: A process that has not written for this long is taken for dead.
@@ -18,9 +18,9 @@ _RENEW_SECONDS = 3.0
 
 
 class Sessions:
-    def __init__(self, journal: Journal, records: Records) -> None:
+    def __init__(self, committer: Committer, records: Records) -> None:
         self.node = secrets.token_hex(6)
-        self._journal, self._records = journal, records
+        self._committer, self._records = committer, records
         self._numbers = itertools.count(1)
         self._open: set[str] = set()
 
@@ -40,18 +40,18 @@ class Sessions:
 
     def lives(self, session: str) -> bool:
         node = node_of(session)
-        if node == self.node or not self._journal.shared:
+        if node == self.node or not self._committer.shared:
             return session in self._open
         return session in self._records.of("node", node) and self._expiry(node) > time.time()
 
     def leads(self, now: float) -> bool:
         """Whether the chores that one process does for all are ours. Two at once do no harm."""
-        nodes = self._records.all("node") if self._journal.shared else ()
+        nodes = self._records.all("node") if self._committer.shared else ()
         return not any(node < self.node and self._expiry(node) > now for node in nodes)
 
     def upkeep(self, now: float) -> list[Change]:
         """Say that we live, put right what a failed write left wrong, and clear away the dead."""
-        if not self._journal.shared:
+        if not self._committer.shared:
             return []
         nodes, changes = self._records.all("node"), []
         if self._expiry(self.node) < now + _NODE_SECONDS - _RENEW_SECONDS:
@@ -69,8 +69,8 @@ class Sessions:
         return self._records.value("node", node, "expires") or 0.0
 
     def _tell(self, changes: list[Change]) -> None:
-        if self._journal.shared:
-            self._journal.submit(Write(changes))
+        if self._committer.shared:
+            self._committer.submit(Write(changes))
 
 
 def node_of(name: str) -> str:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from mcgw.lms.config import StoreSettings
 from mcgw.lms.storage.backends import connection_to
-from mcgw.lms.storage.entries import Change, Entry, StoreError, Write
+from mcgw.lms.storage.entries import Change, LogEntry, StoreError, Write
 from mcgw.lms.storage.store import Store
 from mcgw.model.errors import McgwError
 from mcgw.transport import logs
@@ -52,7 +52,7 @@ class Worker:
         self._thread.shutdown()
 
 
-class Journal:
+class Committer:
     def __init__(self, settings: StoreSettings) -> None:
         self.writer, self._reader = Worker(settings), Worker(settings)
         self.shared = self.writer.store.db.shared
@@ -91,7 +91,7 @@ class Journal:
         if self.shared:
             await self.commit(None)
 
-    async def run(self, apply: Callable[[Entry], None]) -> None:
+    async def run(self, apply: Callable[[LogEntry], None]) -> None:
         loop = asyncio.get_running_loop()
         while True:
             if not self._waiting:
@@ -136,8 +136,8 @@ class Journal:
         await self.writer.close()
         await self._reader.close()
 
-    async def _exchange(self, writes: list[Write], apply: Callable[[Entry], None]) -> None:
-        own: list[Entry] = []
+    async def _exchange(self, writes: list[Write], apply: Callable[[LogEntry], None]) -> None:
+        own: list[LogEntry] = []
         if writes or self.failing:
             head, own = await self.writer(Store.append, writes, time.time())
         else:

@@ -30,7 +30,7 @@ class StoreError(CallError):
         self.why = why
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     first: int
     last: int
     kind: int
@@ -51,7 +51,7 @@ class Change(NamedTuple):
     alone: bool = False
 
 
-def changes_in(entry: Entry) -> list[Change]:
+def changes_in(entry: LogEntry) -> list[Change]:
     return [Change(*each) for each in json.loads(entry.data)]
 
 
@@ -106,7 +106,7 @@ class Upload(NamedTuple):
     data: bytes
 
 
-class Shelf(NamedTuple):
+class IndexSegment(NamedTuple):
     """What one bucket of users has added to the index, and its latest positions."""
 
     bucket: int
@@ -127,7 +127,7 @@ class Write:
     batch: tuple[str, int, Part] | None = None
     parts: Sequence[Part] = ()
     uploads: Sequence[Upload] = ()
-    shelves: Sequence[Shelf] = ()
+    shelves: Sequence[IndexSegment] = ()
 
     def __bool__(self) -> bool:
         return bool(self.changes or self.batch or self.parts or self.uploads or self.shelves)

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from mcgw import v1
-from mcgw.lms.runtime import Core
-from mcgw.lms.state.latest import Mark, locate, marks_in
+from mcgw.lms.runtime import LmsRuntime
+from mcgw.lms.state.latest import IndexEntry, locate, marks_in
 from mcgw.lms.storage.store import Store
 from mcgw.model.times import FIRST_SECOND, LAST_SECOND, nanoseconds
 
@@ -12,7 +12,7 @@ _NANOS = 1_000_000_000
 _MOST_RANGES = 10_000
 
 
-async def find(core: Core, user: str, wanted: v1.HistoryFilter) -> list[Mark]:
+async def find(runtime: LmsRuntime, user: str, wanted: v1.HistoryFilter) -> list[IndexEntry]:
     """Newest first. As model.history.selects, without reading each report."""
     start = (
         nanoseconds(wanted.start_time) if wanted.HasField("start_time") else FIRST_SECOND * _NANOS
@@ -21,14 +21,16 @@ async def find(core: Core, user: str, wanted: v1.HistoryFilter) -> list[Mark]:
         nanoseconds(wanted.end_time) if wanted.HasField("end_time") else (LAST_SECOND + 1) * _NANOS
     )
     # Memory first: what leaves it meanwhile is in the store by then.
-    marks = set(core.positions.unshelved(user))
-    after: int | None = core.positions.floor
+    marks = set(runtime.positions.unshelved(user))
+    after: int | None = runtime.positions.floor
     while after is not None:
-        after, found = await core.journal.read(_page, user, after, start // _NANOS, end // _NANOS)
+        after, found = await runtime.committer.read(
+            _page, user, after, start // _NANOS, end // _NANOS
+        )
         marks.update(found)
-    marks = {mark for mark in marks if mark.number > core.positions.floor}
-    for label, number, seconds, nanos, event in await core.journal.read(Store.uploads, user):
-        marks.add(Mark(seconds * _NANOS + nanos, number, event, True, label))
+    marks = {mark for mark in marks if mark.number > runtime.positions.floor}
+    for label, number, seconds, nanos, event in await runtime.committer.read(Store.uploads, user):
+        marks.add(IndexEntry(seconds * _NANOS + nanos, number, event, True, label))
     triggers, off_network_only = set(wanted.triggers), wanted.off_network_only
     chosen = [
         mark
@@ -42,13 +44,13 @@ async def find(core: Core, user: str, wanted: v1.HistoryFilter) -> list[Mark]:
 
 def _page(
     store: Store, user: str, after: int, start: int, end: int
-) -> tuple[int | None, list[Mark]]:
+) -> tuple[int | None, list[IndexEntry]]:
     key, bucket = locate(user)
     rows = store.marks(bucket, after, start, end)
     return rows[-1][0] if rows else None, [m for _, data in rows for m in marks_in(data, key)]
 
 
-def fetch(store: Store, user: str, marks: Sequence[Mark]) -> list[v1.Report]:
+def fetch(store: Store, user: str, marks: Sequence[IndexEntry]) -> list[v1.Report]:
     """In the marks' order, without those that retention has taken since."""
     live = store.reports_at([mark.number for mark in marks if mark.label is None])
     uploaded = store.uploaded(user, [(m.label, m.number) for m in marks if m.label is not None])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from mcgw import v1
 from mcgw.lms.storage.backends import Connection, Row
-from mcgw.lms.storage.entries import CHANGES, REPORTS, Change, Entry, Part, Write
+from mcgw.lms.storage.entries import CHANGES, REPORTS, Change, LogEntry, Part, Write
 from mcgw.model.errors import BadFileError
 
 VERSION = 1
@@ -94,13 +94,13 @@ class Store:
     def head(self) -> int:
         return int(self.db.run("SELECT head FROM lms_store")[0][0])
 
-    def append(self, writes: Sequence[Write], now: float) -> tuple[int, list[Entry]]:
+    def append(self, writes: Sequence[Write], now: float) -> tuple[int, list[LogEntry]]:
         """One transaction. Returns the log's last position, and the entries that it added.
 
         The lock on the row of lms_store lasts until the commit is visible. So positions become
         visible in order, and whoever reads past one has missed nothing before it.
         """
-        db, entries = self.db, list[Entry]()
+        db, entries = self.db, list[LogEntry]()
         with db.transaction(writing=True):
             lock = " FOR UPDATE" if db.shared else ""
             ((head, time),) = db.run(f"SELECT head, time FROM lms_store{lock}")
@@ -118,7 +118,7 @@ class Store:
                     parts.append(part)
                 for kind, size, data in (*parts, *write.parts):
                     if size:
-                        entries.append(Entry(head + 1, head + size, kind, data))
+                        entries.append(LogEntry(head + 1, head + size, kind, data))
                         head += size
                 self._shelve(write, time)
             db.insert("lms_log", [(e.last, e.first, time, e.kind, e.data) for e in entries])
@@ -132,10 +132,10 @@ class Store:
             db.run("UPDATE lms_store SET head = ?, time = ?", head, time)
         return head, entries
 
-    def read(self, after: int) -> list[Entry]:
+    def read(self, after: int) -> list[LogEntry]:
         """The next few entries that reach past a position."""
         sql = "SELECT first, last, kind, data FROM lms_log WHERE last > ? ORDER BY last LIMIT ?"
-        return [Entry(*row) for row in self.db.run(sql, after, _ENTRIES_A_READ)]
+        return [LogEntry(*row) for row in self.db.run(sql, after, _ENTRIES_A_READ)]
 
     def position_at(self, time: float) -> int:
         """The last position that was stored before then; 0 if the log holds none."""
