@@ -156,7 +156,7 @@ async def held_back(rig, stream):
     while not (await stream.read()).gaps:
         pass
     (passage,) = rig.gateway.runtime.sessions
-    return times_of(passage.pacer.release(inf))
+    return times_of(passage.throttle.release(inf))
 
 
 async def test_a_report_held_back_under_one_rule_never_follows_a_newer_one_under_another(rig):

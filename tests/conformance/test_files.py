@@ -89,4 +89,4 @@ def test_the_harness_knows_neither_the_gateway_nor_the_lms_nor_the_client():
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("mcgw.")
     }
-    assert imported == {"conformance", "model", "transport"}
+    assert imported == {"conformance", "model", "pki", "transport"}

@@ -76,7 +76,8 @@ class Reading:
             raise BadFileError(f"{self.directory}: cannot be read: {error.strerror}") from None
         if not paths:
             raise BadFileError(f"{self.directory}: holds no audit log")
-        key, started = hmac.new(self.key, digestmod="sha256"), False
+        key = hmac.new(self.key, digestmod="sha256")
+        started = False
         for path in paths:
             self.files += 1
             with path.open("rb") as file:

@@ -43,7 +43,8 @@ def who_saw(
             call.add(record, own, since, until)
     viewers: dict[tuple[str, str, str, str], Viewer] = {}
     for call in calls.values():
-        first, last = call.first, call.last_time
+        first = call.first
+        last = call.last_time
         over = call.ended or not call.allowed
         if (until is not None and parse_time(first["time"]) > until) or (
             since is not None and over and parse_time(last) < since

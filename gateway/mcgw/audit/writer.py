@@ -25,7 +25,8 @@ class AuditLog:
     """`write` returns once the operating system has the record, or has set `error`."""
 
     def __init__(self, directory: Path, key: bytes, max_file_bytes: int) -> None:
-        self.directory, self.max_file_bytes = directory, max_file_bytes
+        self.directory = directory
+        self.max_file_bytes = max_file_bytes
         #: Why the log cannot be written. Empty while it can.
         self.error = ""
         #: The newest record's MAC. Kept elsewhere, it shows whether the log's end was cut off.
@@ -37,7 +38,8 @@ class AuditLog:
         self._unsynced = False
         self._waiting: deque[bytes] = deque()
         self._waiting_bytes = self._lost = 0
-        self._second, self._stamp = 0, ""
+        self._second = 0
+        self._stamp = ""
         try:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock = os.open(directory / "lock", os.O_WRONLY | os.O_CREAT, 0o600)
@@ -61,7 +63,8 @@ class AuditLog:
         self._number = max(files, default=0)
         for number in sorted(files, reverse=True):
             if record := last_record(files[number]):
-                self._sequence, self.head = record["seq"], record["mac"]
+                self._sequence = record["seq"]
+                self.head = record["mac"]
                 return
 
     def write(self, event: str, fields: Mapping[str, Any]) -> None:
@@ -113,7 +116,8 @@ class AuditLog:
         fields = {"time": self._time(), "event": "resumed", "lost_records": self._lost}
         self._append(orjson.dumps(fields))
         logs.warning("audit log is written again", lost_records=self._lost)
-        self.error, self._lost = "", 0
+        self.error = ""
+        self._lost = 0
 
     def _fail(self, error: OSError) -> None:
         self.error = f"{self.directory}: {error.strerror}"
@@ -157,7 +161,8 @@ class AuditLog:
             raise
         self._size += len(line)
         self._sequence += 1
-        self.head, self._unsynced = mac, True
+        self.head = mac
+        self._unsynced = True
 
     def _retire(self) -> None:
         if self._file is not None:
@@ -167,7 +172,8 @@ class AuditLog:
     def _time(self) -> str:
         second, millis = divmod(time.time_ns() // 1_000_000, 1000)
         if second != self._second:
-            self._second, self._stamp = second, iso(second)[:-4]
+            self._second = second
+            self._stamp = iso(second)[:-4]
         return f"{self._stamp}{millis:03}Z"
 
 

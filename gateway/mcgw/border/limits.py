@@ -26,7 +26,8 @@ class RateLimiter:
     def admit(self, limits: Limits, request: Any, size: int, now: float) -> None:
         """Raises RESOURCE_EXHAUSTED. Looks only at sizes, so that refusing is cheap."""
         rate = limits.calls_per_second
-        self._spent, self._at = max(0.0, self._spent - (now - self._at) * rate), now
+        self._spent = max(0.0, self._spent - (now - self._at) * rate)
+        self._at = now
         if self._spent + 1 > rate * _BURST_SECONDS:
             raise _over("calls_per_second", f"more than {rate} calls a second")
         self._spent += 1

@@ -90,7 +90,8 @@ class Links:
                 if now < known.moving_until and state is not _State.TRANSIENT_FAILURE:
                     connected = connected or known.connected
                 if connected != known.connected:
-                    known.connected, known.probe_due = connected, 0
+                    known.connected = connected
+                    known.probe_due = 0
                     known.problem = "" if connected else f"cannot connect to {address}"
                 if now >= known.probe_due and (known.probing is None or known.probing.done()):
                     known.probe_due = now + _PROBE_SECONDS[connected and not known.barred]
@@ -127,7 +128,8 @@ class Links:
     def _bar(self, link: Link, address: str, known: _Address, why: str) -> None:
         if why and not known.barred:
             logs.warning("address barred", link=link.name, why=why)
-        known.barred, known.problem = bool(why), why
+        known.barred = bool(why)
+        known.problem = why
         known.probe_due = min(known.probe_due, time.monotonic() + 1)
         link.bar(address, why)
 

@@ -28,7 +28,10 @@ class CallRecorder:
         inbound: bool,
         operator: str,
     ) -> None:
-        self._runtime, self._call, self._partner, self._operator = runtime, call, partner, operator
+        self._runtime = runtime
+        self._call = call
+        self._partner = partner
+        self._operator = operator
         self._direction = "inbound" if inbound else "outbound"
         self._who: dict[str, Any] = {
             # The request ID is the caller's to choose, so it cannot tie records together.
@@ -50,7 +53,9 @@ class CallRecorder:
         self._counts.calls += 1
 
     def decided(self, verdicts: list[tuple[Verdict, str]]) -> None:
-        runtime, targets, now = self._runtime, [], time.time()
+        runtime = self._runtime
+        targets = []
+        now = time.time()
         for verdict, via in verdicts:
             allowed = bool(verdict.grants)
             target: dict[str, Any] = {
@@ -91,17 +96,20 @@ class CallRecorder:
         """Record the results and the number of reports since the last tally."""
         targets = []
         for entry in entries:
-            count, entry.recorded = entry.crossed - entry.recorded, entry.crossed
+            count = entry.crossed - entry.recorded
+            entry.recorded = entry.crossed
             if count or entry.result:
                 verdict = entry.verdict
                 target = {"internal": verdict.internal, "external": entry.name, "reports": count}
                 if entry.result:
-                    target["result"], entry.result = _RESULTS[entry.result], None
+                    target["result"] = _RESULTS[entry.result]
+                    entry.result = None
                 targets.append(target)
         if targets or self._dropped or final:
             record = {**self._who, "targets": targets, "ended": final}
             if self._dropped:
-                record["dropped"], self._dropped = self._dropped, {}
+                record["dropped"] = self._dropped
+                self._dropped = {}
             if final and (reason := self._call.ending.reason if self._call.ending else self.reason):
                 record["reason"] = reason
             self._runtime.audit.write("result", record)

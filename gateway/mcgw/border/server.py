@@ -98,7 +98,8 @@ class Gateway:
                 runtime.audit.write("reload", {"by": by, "accepted": False})
                 logs.error("reload refused; the last good state stays", why=str(error))
                 raise
-            runtime.state, self.reload_error = state, ""
+            runtime.state = state
+            self.reload_error = ""
             runtime.audit.max_file_bytes = state.config.audit.max_file_bytes
             runtime.audit.write("reload", {"by": by, "accepted": True})
             self.inside.replace(state.inside, state.members)
@@ -122,7 +123,8 @@ class Gateway:
             raise CallError("FAILED_PRECONDITION", "NOT_SAVED", text) from None
 
     async def _follow_the_clock(self) -> None:
-        runtime, last = self.runtime, time.time()
+        runtime = self.runtime
+        last = time.time()
         while True:
             runtime.links.tend()
             await asyncio.sleep(_TICK_SECONDS)
@@ -133,7 +135,8 @@ class Gateway:
             last = now
 
     async def _keep_the_log(self) -> None:
-        runtime, tally_due = self.runtime, time.monotonic() + _TALLY_SECONDS
+        runtime = self.runtime
+        tally_due = time.monotonic() + _TALLY_SECONDS
         while True:
             await asyncio.sleep(1)
             await runtime.audit.tend()
@@ -160,7 +163,8 @@ async def serve(path: Path) -> None:
     """Run until SIGTERM or SIGINT. SIGHUP reloads."""
     logs.configure()
     handshakes.explain_failures()
-    gateway, wanted = Gateway(path), asyncio.Event()
+    gateway = Gateway(path)
+    wanted = asyncio.Event()
     stop = process.stop_signal(wanted.set)
 
     async def reload_on_request() -> None:

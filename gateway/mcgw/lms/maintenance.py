@@ -24,7 +24,9 @@ _CALM_SECONDS = 3.0
 
 class Maintenance:
     def __init__(self, runtime: LmsRuntime, radios: RadioRegistry, leases: Leases) -> None:
-        self._runtime, self._radios, self._leases = runtime, radios, leases
+        self._runtime = runtime
+        self._radios = radios
+        self._leases = leases
         self._heads: deque[int] = deque([0], _ROUNDS_TO_RIPEN)
         self._unvisited: list[str] = []
         self._retention_due = self._lead_from = 0.0
@@ -33,7 +35,8 @@ class Maintenance:
 
     async def follow_clock(self) -> None:
         """What needs no store."""
-        runtime, last = self._runtime, time.time()
+        runtime = self._runtime
+        last = time.time()
         while True:
             await asyncio.sleep(_CLOCK_SECONDS)
             now = time.time()
@@ -47,7 +50,8 @@ class Maintenance:
     async def keep_store(self) -> None:
         while True:
             await asyncio.sleep(_ROUND_SECONDS)
-            committer, now = self._runtime.committer, time.time()
+            committer = self._runtime.committer
+            now = time.time()
             if committer.failing:
                 self._lead_from = now + _CALM_SECONDS
                 continue
@@ -57,10 +61,8 @@ class Maintenance:
                 logs.recurring("upkeep failed", error.why, why=error.why)
 
     async def round(self, now: float) -> None:
-        runtime, leading = (
-            self._runtime,
-            now >= self._lead_from and self._runtime.sessions.leads(now),
-        )
+        runtime = self._runtime
+        leading = now >= self._lead_from and self._runtime.sessions.leads(now)
         changes = runtime.sessions.upkeep(now) + self._leases.upkeep(now, leading=leading)
         await runtime.committer.change(changes + (self._radios.upkeep(now) if leading else []))
         self._heads.append(runtime.committer.position)
@@ -73,11 +75,9 @@ class Maintenance:
             await self._enforce_retention(now)
 
     async def shelve(self, ripe: int, most: int) -> None:
-        runtime, positions, head = (
-            self._runtime,
-            self._runtime.positions,
-            self._runtime.committer.position,
-        )
+        runtime = self._runtime
+        positions = self._runtime.positions
+        head = self._runtime.committer.position
         if numbers := positions.due(ripe, most) | self._expired:
             indexed = Change("log", "", "indexed", positions.complete_without(numbers, head))
             shelves = [positions.shelf(number, head) for number in numbers]
@@ -86,11 +86,9 @@ class Maintenance:
             self._expired.clear()
 
     async def _enforce_retention(self, now: float) -> None:
-        runtime, committer, retention = (
-            self._runtime,
-            self._runtime.committer,
-            self._runtime.config.store.retention,
-        )
+        runtime = self._runtime
+        committer = self._runtime.committer
+        retention = self._runtime.config.store.retention
         before = now - retention
         floor = await committer.read(Store.position_at, before)
         changes = [Change("log", "", "floor", floor)] if floor > runtime.positions.floor else []

@@ -16,7 +16,9 @@ from mcgw.transport.listener import Call
 
 class Metrics(Collector):
     def __init__(self, runtime: LmsRuntime, router: Router, radios: RadioRegistry) -> None:
-        self._runtime, self._router, self._radios = runtime, router, radios
+        self._runtime = runtime
+        self._router = router
+        self._radios = radios
         self._loop = asyncio.get_running_loop()
         self._calls = Counter[tuple[str, str]]()
 

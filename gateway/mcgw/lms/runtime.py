@@ -17,7 +17,8 @@ from mcgw.model.rules import Policy
 
 class LmsRuntime:
     def __init__(self, config: LmsConfig) -> None:
-        self.config, self.policy = config, Policy(config.rules)
+        self.config = config
+        self.policy = Policy(config.rules)
         self.committer = Committer(config.store)
         self.records = Records()
         self.positions = Positions()
@@ -61,7 +62,8 @@ class LmsRuntime:
         self.on_entry(entry, fixes)
 
     def configure(self, config: LmsConfig) -> None:
-        self.config, self.policy = config, Policy(config.rules)
+        self.config = config
+        self.policy = Policy(config.rules)
         self.directory.configure(config)
         self.policy_changed()
 

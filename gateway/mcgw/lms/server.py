@@ -55,7 +55,8 @@ class Server:
                 stack.enter_context(sole_use(config.store.path))
             runtime = self.runtime = LmsRuntime(config)
             stack.push_async_callback(runtime.committer.close)
-            router, radios = Router(runtime), RadioRegistry(runtime)
+            router = Router(runtime)
+            radios = RadioRegistry(runtime)
             leases = Leases(runtime, router)
             locations = self._locations = LocationService(runtime, router, radios, leases)
             upkeep = self.upkeep = Maintenance(runtime, radios, leases)
@@ -154,7 +155,8 @@ async def serve(path: Path) -> None:
     async with server:
         gc.freeze()
         gc.enable()
-        ready, stopped = True, asyncio.create_task(stop.wait())
+        ready = True
+        stopped = asyncio.create_task(stop.wait())
         logs.info("ready", system=server.config.system, inside=server.address)
         logs.configure(server.config.log_level)
         ended, _ = await asyncio.wait(

@@ -221,7 +221,8 @@ def _build_map(
     used = _domains_of(pairs) | domains.keys() | hidden.keys()
     shown = _domains_of(reverse) | {*domains.values(), *hidden.values()}
     if table:
-        used, shown = used | table.internal_domains, shown | table.external_domains
+        used = used | table.internal_domains
+        shown = shown | table.external_domains
         outward = ChainMap(table.outward, pairs) if pairs else table.outward
         inward = ChainMap(table.inward, reverse) if pairs else table.inward
     if strange := used - set(config.domains):

@@ -23,7 +23,8 @@ class IdMap:
         """`outward` and `inward` are the explicit pairs. Raises ValueError unless one to one."""
         if both := domains.keys() & hidden_domains.keys():
             raise ValueError(f"{min(both)} is under both domains and pseudonyms: keep one")
-        self.outward, self._inward = outward, inward
+        self.outward = outward
+        self._inward = inward
         self._domains = {**domains, **hidden_domains}
         #: The internal domains in which every ID has an external form.
         self.whole_domains = frozenset(self._domains)
@@ -85,7 +86,8 @@ class IdMap:
         return None if label and self._betrays(user, label, secret_domains) else label
 
     def _betrays(self, user: str, label: str, secret_domains: Collection[str]) -> bool:
-        folded, name = label.casefold(), _name_of(user)
+        folded = label.casefold()
+        name = _name_of(user)
         return (
             self.is_pseudonymous(user)
             or any(domain in folded for domain in secret_domains)

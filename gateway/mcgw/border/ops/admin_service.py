@@ -26,7 +26,8 @@ _MOST_VIEWED = 20_000
 
 class Admin:
     def __init__(self, gateway: "Gateway") -> None:
-        self._gateway, self._runtime = gateway, gateway.runtime
+        self._gateway = gateway
+        self._runtime = gateway.runtime
         self._border = Border(gateway.runtime, inbound=True)
 
     async def GetStatus(self, request: v1.GetStatusRequest, call: Call) -> v1.GetStatusResponse:
@@ -64,7 +65,8 @@ class Admin:
         self, request: v1.ListDecisionsRequest, call: Call
     ) -> v1.ListDecisionsResponse:
         call.peer.require("operator")
-        response, wanted = v1.ListDecisionsResponse(), request.contains.casefold()
+        response = v1.ListDecisionsResponse()
+        wanted = request.contains.casefold()
         for recent in reversed(self._runtime.recent):
             keys = ("request_id", "direction", "partner", "requester", "rpc", "operator")
             fields = {key: recent.who.get(key, "") for key in keys}
@@ -100,7 +102,8 @@ class Admin:
 
         while True:  # a new subscription whenever the verdicts change
             verdicts = judged()
-            told, epoch = verdicts, runtime.epoch
+            told = verdicts
+            epoch = runtime.epoch
             names = [each.external_id for each in verdicts.verdicts if each.external_id]
             async with aclosing(Merge[v1.SubscribeResponse]()) as merge:
                 if names:

@@ -40,7 +40,8 @@ def check_state(state: Snapshot, now: float, valid_for: float) -> Iterator[Findi
 
 
 def _expectations(state: Snapshot, path: Path, now: float) -> Iterator[Finding]:
-    expectations, met = read_expectations(path), 0
+    expectations = read_expectations(path)
+    met = 0
     for number, expected in enumerate(expectations, 1):
         texts = list(differences(state, expected, now))
         met += not texts

@@ -33,7 +33,8 @@ def explain(
     check_partner(state, request.partner)
     check_targets(request.targets)
     check_timestamp(request.time, "time")
-    inbound, partner = request.direction == "inbound", state.partners[request.partner]
+    inbound = request.direction == "inbound"
+    partner = state.partners[request.partner]
     requester = request.requester and canonical_field(request.requester, "requester")
     if requester and not inbound and domain_of(requester) not in state.config.domains:
         requester = partner.ids.to_internal(requester) or requester

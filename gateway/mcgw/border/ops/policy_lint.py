@@ -93,7 +93,8 @@ def covers(wide: BorderRule, narrow: BorderRule) -> bool:
         # Taken as text, a `*` of the inner pattern is matched only by a `*` of the outer.
         return all(_any_match(outer, pattern) for pattern in inner)
 
-    start, end = wide.not_before, wide.not_after
+    start = wide.not_before
+    end = wide.not_after
     return (
         wide.direction == narrow.direction
         and holds(wide.targets, narrow.targets)

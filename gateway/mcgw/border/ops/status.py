@@ -51,7 +51,8 @@ def status_of(runtime: GatewayRuntime) -> v1.GetStatusResponse:
     subscriptions = Counter(each.name for each in real if each.flow is SUBSCRIBE)
     for name, watched in runtime.links.watched.items():
         link = status.lms if name == LMS else status.partners.add()
-        link.name, link.detail = name, "" if watched.up else watched.detail
+        link.name = name
+        link.detail = "" if watched.up else watched.detail
         link.state = v1.LINK_STATE_UP if watched.up else v1.LINK_STATE_DOWN
         link.addresses.extend(watched.addresses)
         link.certificate_expire_time.CopyFrom(timestamp(watched.certificate_expiry))
@@ -60,9 +61,11 @@ def status_of(runtime: GatewayRuntime) -> v1.GetStatusResponse:
                 link.state = v1.LINK_STATE_SUSPENDED
             link.domains.extend(state.partners[name].settings.domains)
             inbound, outbound = (runtime.metrics.of(name, way) for way in ("inbound", "outbound"))
-            link.open_calls, link.open_subscriptions = calls[name], subscriptions[name]
+            link.open_calls = calls[name]
+            link.open_subscriptions = subscriptions[name]
             link.calls = inbound.calls + outbound.calls
-            link.reports_sent, link.reports_received = inbound.reports, outbound.reports
+            link.reports_sent = inbound.reports
+            link.reports_received = outbound.reports
     for name, expiry in certificate_expiries(state).items():
         status.certificates.add(name=name, expire_time=timestamp(expiry))
     return status
@@ -82,7 +85,9 @@ def _family(
 
 
 def _families(runtime: GatewayRuntime) -> Iterator[Metric]:
-    metrics, status, way = runtime.metrics, status_of(runtime), ("partner", "direction")
+    metrics = runtime.metrics
+    status = status_of(runtime)
+    way = ("partner", "direction")
     counts = metrics.counts.items()
     counters: list[tuple[str, str, Sequence[str], Mapping[tuple[str, ...], float]]] = [
         ("calls", "Calls that have ended.", ("caller", "rpc", "status"), {**metrics.calls}),  # type: ignore[dict-item]
@@ -113,7 +118,8 @@ def _families(runtime: GatewayRuntime) -> Iterator[Metric]:
         ),
         ("reloads", "Reloads.", ("result",), {(k,): n for k, n in metrics.reloads.items()}),
     ]
-    partners, links = status.partners, [status.lms, *status.partners]
+    partners = status.partners
+    links = [status.lms, *status.partners]
     gauges: list[tuple[str, str, Sequence[str], Mapping[tuple[str, ...], float]]] = [
         ("open_calls", "Open calls.", ("partner",), {(p.name,): p.open_calls for p in partners}),
         (
@@ -151,7 +157,8 @@ def _families(runtime: GatewayRuntime) -> Iterator[Metric]:
 
 class _Collector:
     def __init__(self, runtime: GatewayRuntime) -> None:
-        self._runtime, self._loop = runtime, asyncio.get_running_loop()
+        self._runtime = runtime
+        self._loop = asyncio.get_running_loop()
 
     def collect(self) -> list[Metric]:
         """Runs in the metrics server's thread, and reads the state on the loop."""

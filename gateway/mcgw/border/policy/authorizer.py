@@ -39,7 +39,10 @@ class Authorizer:
         bar: str = "",
     ) -> None:
         """`requester` is as the caller wrote it. `bar` is a cause for refusing every target."""
-        self.state, self.inbound, self.partner, self.now = state, inbound, partner, now
+        self.state = state
+        self.inbound = inbound
+        self.partner = partner
+        self.now = now
         self.direction = "inbound" if inbound else "outbound"
         self.requester = requester
         self._action = action
@@ -74,7 +77,8 @@ class Authorizer:
 
     def decides_as(self, earlier: "Authorizer") -> bool:
         """Whether an earlier verdict stands for any target that `maps_alike`."""
-        ours, theirs = self.state, earlier.state
+        ours = self.state
+        theirs = earlier.state
         books = [book for book in (ours.rules, ours.shadow) if book]
         return (
             (ours.rules, ours.shadow, self.bar) == (theirs.rules, theirs.shadow, earlier.bar)

@@ -78,7 +78,8 @@ _CROSSES = {
     message: frozenset(f"{COPIED.get(message, '')} {MAPPED.get(message, '')}".split())
     for message in COPIED | MAPPED
 }
-REPORT_FIELDS, LOCATION_FIELDS = _CROSSES["Report"], _CROSSES["Location"]
+REPORT_FIELDS = _CROSSES["Report"]
+LOCATION_FIELDS = _CROSSES["Location"]
 
 
 def scrub(message: Any) -> None:

@@ -15,7 +15,8 @@ class Grant:
         self.rule = rule
         self.region = region
         self.min_interval = terms.min_interval
-        self._emergency_only, self._start = terms.emergency_only, rule.not_before
+        self._emergency_only = terms.emergency_only
+        self._start = rule.not_before
         #: Whether it holds only in some states of the user, which are then secret too.
         self.conditional = terms.emergency_only or region is not None
         #: Whether it covers every live report, so that no report need be looked at to choose it.
@@ -52,7 +53,9 @@ class Grant:
 
     def describe(self) -> list[str]:
         """Each term in words."""
-        terms, rule, words = self.terms, self.rule, []
+        terms = self.terms
+        rule = self.rule
+        words = []
         if rule.not_before is not None:
             words.append(f"from {iso(rule.not_before)}")
         if rule.not_after is not None:

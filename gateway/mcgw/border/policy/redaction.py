@@ -80,7 +80,8 @@ class Redactor:
 
     def _coarsen(self, locations: Iterable[v1.Location]) -> None:
         """Snap each point to the centre of its cell."""
-        cells, index_of = self._cells, self._grid.index
+        cells = self._cells
+        index_of = self._grid.index
         for location in locations:
             point = location.point
             data, radius = cells.get(index_of(point.latitude, point.longitude)) or self._cell(point)

@@ -25,7 +25,8 @@ def is_narrowed(entry: TargetEntry) -> bool:
 
 
 def _range_to_ask(entry: TargetEntry, wanted: v1.HistoryFilter) -> v1.HistoryFilter:
-    grants, now = entry.verdict.grants, time.time()
+    grants = entry.verdict.grants
+    now = time.time()
     start = float(FIRST_SECOND)
     if wanted.HasField("start_time"):
         asked = seconds(wanted.start_time)
@@ -49,7 +50,9 @@ async def narrowed_history(
     session: PartnerSession, request: v1.RequestHistoryRequest
 ) -> AsyncGenerator[v1.RequestHistoryResponse, None]:
     """The responses, screened."""
-    entry, wanted, slots = session.table.users[request.user], request.filter, Slots()
+    entry = session.table.users[request.user]
+    wanted = request.filter
+    slots = Slots()
     asking = flows.with_targets(request, [(USER, request.user)])
     asking.filter.CopyFrom(_range_to_ask(entry, wanted))
     room = wanted.max_reports or float("inf")
@@ -82,7 +85,8 @@ async def narrowed_status(
     session: PartnerSession, request: v1.GetHistoryStatusRequest
 ) -> AsyncGenerator[Any, None]:
     """The status of just what `narrowed_history` would send."""
-    entry, result = session.table.users[request.user], v1.GetHistoryStatusResponse()
+    entry = session.table.users[request.user]
+    result = v1.GetHistoryStatusResponse()
     asking = v1.RequestHistoryRequest(requester=request.requester, user=request.user)
     async with aclosing(narrowed_history(session, asking)) as answers:
         async for response in answers:

@@ -34,7 +34,8 @@ class Border(Carrier):
     """The servicer of one listener: the border's if `inbound`, else the inside's."""
 
     def __init__(self, runtime: GatewayRuntime, *, inbound: bool) -> None:
-        self._runtime, self._inbound = runtime, inbound
+        self._runtime = runtime
+        self._inbound = inbound
         super().__init__()
 
     async def carry(self, flow: Flow, request: Any, call: Call, as_partner: str = "") -> Responses:
@@ -64,7 +65,8 @@ class Border(Carrier):
                 limiter.open_calls -= 1
 
     def _admit(self, flow: Flow, request: Any, call: Call) -> RateLimiter | None:
-        runtime, name = self._runtime, call.peer.name
+        runtime = self._runtime
+        name = call.peer.name
         if not self._inbound:
             call.peer.require("lms", "server")
         elif runtime.is_suspended(name):
@@ -88,7 +90,8 @@ class Border(Carrier):
         self, flow: Flow, request: Any, call: Call, as_partner: str, sessions: list[PartnerSession]
     ) -> list[Target]:
         """Add a passage for each partner involved. Returns the targets that have no route."""
-        runtime, inbound = self._runtime, self._inbound
+        runtime = self._runtime
+        inbound = self._inbound
         shares: dict[str, list[Target]] = {}
         if inbound:  # whatever a partner names is looked for among our users, and nowhere else
             shares[as_partner or call.peer.name] = flows.targets_of(request)
@@ -96,7 +99,8 @@ class Border(Carrier):
             for target in flows.targets_of(request):
                 owner = runtime.state.by_domain.get(domain_of(target[1]))
                 shares.setdefault(owner.name if owner else "", []).append(target)
-        unrouted, operator = shares.pop("", []), call.peer.name if as_partner else ""
+        unrouted = shares.pop("", [])
+        operator = call.peer.name if as_partner else ""
         for name, targets in shares.items():
             partner = runtime.state.partners[name]
             sessions.append(
@@ -127,7 +131,8 @@ class Border(Carrier):
     def _subscribe(
         self, request: v1.SubscribeRequest, sessions: list[PartnerSession], unrouted: list[Target]
     ) -> Responses:
-        state, seal = self._runtime.state, None
+        state = self._runtime.state
+        seal = None
         request.subscription_id = request.subscription_id or secrets.token_urlsafe(12)
         if self._inbound:
             owner = (sessions[0].name, request.requester.user, request.subscription_id)
@@ -153,7 +158,8 @@ class Border(Carrier):
 
     async def _exchange(self, session: PartnerSession) -> Responses:
         """One partner's answers, screened."""
-        flow, table = session.flow, session.table
+        flow = session.flow
+        table = session.table
         unaudited = bool(self._runtime.audit.error) and flow in _NEED_AUDIT
         if not table.active and unaudited and session.inbound:
             # The LMS is not asked, so this is what an unknown user gets.
@@ -164,7 +170,8 @@ class Border(Carrier):
             return
         if flow.lasting:
             session.on_change = partial(_end_if_changed, session, _rules_of(session))
-        request, screened = session.onward(), False
+        request = session.onward()
+        screened = False
         inbound = session.inbound
         narrowed = inbound and flow.action == "history"
         narrowed = narrowed and history.is_narrowed(table.users[request.user])
@@ -173,9 +180,11 @@ class Border(Carrier):
         elif inbound and flow is flows.CONFIGURE_TEMPORARILY:
             responses = temporary_config.configure(session, request)
         elif narrowed and flow is flows.REQUEST_HISTORY:
-            responses, screened = history.narrowed_history(session, request), True
+            responses = history.narrowed_history(session, request)
+            screened = True
         elif narrowed and flow is flows.GET_HISTORY_STATUS:
-            responses, screened = history.narrowed_status(session, request), True
+            responses = history.narrowed_status(session, request)
+            screened = True
         else:
             responses = forward(session.link, flow, request, session.call)
         async with aclosing(responses):

@@ -83,7 +83,8 @@ async def configure(
     if not _map_radio(session, request):
         yield answer(v1.RESULT_DENIED)
         return
-    grants, known = entry.verdict.grants, None
+    grants = entry.verdict.grants
+    known = None
     if grants[0].conditional:
         known = await _last_known(session, request)
     reports = known[1] if known else []
@@ -133,7 +134,8 @@ def _hidden_in_reports(authorizer: Authorizer, request: v1.ConfigureTemporarilyR
     The time of a report says when its trigger fired, whichever rule allowed that trigger.
     """
     hidden: set[int] = set()
-    configuration, rules = request.configuration, authorizer.state.rules
+    configuration = request.configuration
+    rules = authorizer.state.rules
     sets = (value for _, value in configuration.ListFields() if isinstance(value, v1.TriggerSet))
     if all(each.HasField("period") for chosen in sets for each in chosen.triggers):
         return hidden
@@ -153,7 +155,8 @@ def _no_such_radio() -> str:
 
 def _map_radio(session: PartnerSession, request: v1.ConfigureTemporarilyRequest) -> bool:
     """Map the alias and the label. Neither may serve to test a guess at who the user is."""
-    table, partner = session.table, session.table.authorizer.partner
+    table = session.table
+    partner = session.table.authorizer.partner
     if request.functional_alias:
         alias = partner.ids.to_internal(request.functional_alias)
         if alias is None or not table.shown_beside(request.user, (ALIAS, alias)):
@@ -172,7 +175,8 @@ async def _last_known(
     question = v1.RequestLocationRequest(
         requester=request.requester, targets=v1.Targets(users=[request.user]), last_known_only=True
     )
-    result, reports = v1.RESULT_FAILED, []
+    result = v1.RESULT_FAILED
+    reports = []
     async with aclosing(forward(session.link, REQUEST_LOCATION, question, session.call)) as answers:
         async for response in answers:
             reports += [report for report in response.reports if report.user == request.user]

@@ -46,11 +46,14 @@ class Remarks:
 
 class Discloser:
     def __init__(self, table: TargetTable, throttle: Throttle, *, history: bool) -> None:
-        self._table, self._throttle, self._history = table, throttle, history
+        self._table = table
+        self._throttle = throttle
+        self._history = history
 
     def disclose(self, message: Any, now: float, *, emergencies_only: bool) -> Remarks:
         """Check, authorize, cut and map a message's reports, in place, and drop unknown fields."""
-        remarks, reports = Remarks(), message.reports[:]
+        remarks = Remarks()
+        reports = message.reports[:]
         batch = inspect_reports(message, self._table.users)
         entries: list[Any] = list(batch.owners)
         # Where one grant covers every live report of a named user, the cut is decided already.
@@ -90,27 +93,33 @@ class Discloser:
 
         Returns what can still be said of the batch.
         """
-        after, faults, points = batch, batch.faults, batch.points()
+        after = batch
+        faults = batch.faults
+        points = batch.points()
         for index, report in enumerate(reports):
             if (redactor := cuts[index]) and redactor.keeps_point:
                 continue
-            entry, cuts[index] = entries[index], None
+            entry = entries[index]
+            cuts[index] = None
             if entry is None or not entry.named or faults:
                 entry = self._identify(batch.users[index], report, index in faults, remarks)
                 if entry is None:
                     continue
-            redactor, interval = entry.steady, 0.0
+            redactor = entry.steady
+            interval = 0.0
             if redactor is None or self._history:
                 grant = self._choose(entry, report, points[index] if points else None, now, remarks)
                 if grant is None:
                     continue
-                redactor, interval = grant.redactor, grant.min_interval
+                redactor = grant.redactor
+                interval = grant.min_interval
                 if interval:  # it may have been replaced by a report of another batch
                     after = ANY_BATCH
             if emergencies_only and not report.emergency:
                 remarks.lose(entry, v1.GAP_REASON_AUDIT_UNAVAILABLE, "audit_unavailable")
             elif (after.all_points and redactor.keeps_point) or redactor.leaves_something(report):
-                entries[index], cuts[index] = entry, redactor
+                entries[index] = entry
+                cuts[index] = redactor
                 if entry.withheld:
                     remarks.turn(entry, False)
                 if self._history:
@@ -211,11 +220,13 @@ class Discloser:
             remarks.turn(entry, True)
 
     def _map_label(self, entry: TargetEntry, report: v1.Report) -> None:
-        authorizer, label = self._table.authorizer, report.ue_label
+        authorizer = self._table.authorizer
+        label = report.ue_label
         if not label:
             return
         if isinstance(entry.label, str) or label != entry.label[0]:
-            partner, shown = authorizer.partner, label
+            partner = authorizer.partner
+            shown = label
             if authorizer.inbound:
                 shown = partner.ids.label_out(entry.verdict.internal, label, partner.secret_domains)
             if shown == label:

@@ -46,7 +46,10 @@ class PartnerSession:
         operator: str = "",
     ) -> None:
         """Decides, and records the decisions. `operator` is who looks in the partner's place."""
-        self.runtime, self.flow, self.request, self.call = runtime, flow, request, call
+        self.runtime = runtime
+        self.flow = flow
+        self.request = request
+        self.call = call
         self.inbound = inbound
         self.name = partner.name
         self.link = runtime.links.lms if inbound else runtime.links.to(partner.name)
@@ -77,14 +80,16 @@ class PartnerSession:
 
     def _authorizer(self) -> Authorizer:
         runtime = self.runtime
-        self._epoch, now = runtime.epoch, time.time()
+        self._epoch = runtime.epoch
+        now = time.time()
         self._valid_until = runtime.state.rules.policy.next_change(now) or float("inf")
         partner = runtime.state.partners.get(self.name)
         self._partner = partner or self._partner
         bar = SUSPENDED if partner is None or self.name in runtime.suspended else ""
         if self.flow is flows.CANCEL_SUBSCRIPTION and self._subscriber() is None:
             bar = bar or FOREIGN_SUBSCRIBER
-        requester, state = self.request.requester, runtime.state
+        requester = self.request.requester
+        state = runtime.state
         domains = self._partner.settings.domains if self.inbound else state.config.domains
         if requester.functional_alias and domain_of(requester.functional_alias) not in domains:
             bar = FOREIGN_REQUESTER
@@ -103,7 +108,8 @@ class PartnerSession:
 
     def onward(self) -> Any:
         """The request for the other side: only what is allowed, under that side's IDs."""
-        authorizer, ids = self.table.authorizer, self._partner.ids
+        authorizer = self.table.authorizer
+        ids = self._partner.ids
         request = flows.with_targets(self.request, list(self.table.active))
         requester = request.requester
         alias = requester.functional_alias
@@ -120,7 +126,8 @@ class PartnerSession:
 
     def _subscriber(self) -> tuple[str, str] | None:
         """Whose subscription is to be cancelled, for the other side. None for a third party's."""
-        name, partner = self.request.subscriber, self._partner
+        name = self.request.subscriber
+        partner = self._partner
         if not name:
             return "", ""
         if domain_of(name) in partner.settings.domains:
@@ -154,7 +161,8 @@ class PartnerSession:
 
     def refusals(self) -> list[v1.Outcome]:
         """The refusals not yet told."""
-        refused, self.table.refused = self.table.refused, []
+        refused = self.table.refused
+        self.table.refused = []
         return [flows.outcome(target, v1.RESULT_DENIED) for target in refused]
 
     def _keep_emergencies(self, response: Any, remarks: Remarks) -> None:
@@ -167,11 +175,14 @@ class PartnerSession:
             del remarks.intervals[index : index + 1]
 
     def _map_outcomes(self, given: Iterable[v1.Outcome], remarks: Remarks) -> list[v1.Outcome]:
-        table, subscribing = self.table, self.flow is flows.SUBSCRIBE
-        outcomes, told = [], set()
+        table = self.table
+        subscribing = self.flow is flows.SUBSCRIBE
+        outcomes = []
+        told = set()
         ended: dict[Target, None] = {}
         for each in given:
-            key, via = (each.kind or USER, _canonical(each.target)), self._via(each)
+            key = (each.kind or USER, _canonical(each.target))
+            via = self._via(each)
             entry = table.member(key[1], via) if via and key[1] else table.active.get(key)
             if entry is None or (each.via and (via is None or key[0] != USER)):
                 continue
@@ -197,7 +208,8 @@ class PartnerSession:
                     outcomes.append(flows.outcome((USER, entry.name), result, via))
         for key in ended:
             table.end(key)
-        outcomes, self.news = self.news + outcomes, []
+        outcomes = self.news + outcomes
+        self.news = []
 
         # Neither the message that a refusal comes in nor its place there may show whether the
         # policy or the LMS made it.
@@ -245,7 +257,8 @@ class PartnerSession:
     def _map_gaps(self, response: v1.SubscribeResponse, remarks: Remarks) -> None:
         found = []
         for gap in response.gaps:
-            user, via = _canonical(gap.user), self._via(gap)
+            user = _canonical(gap.user)
+            via = self._via(gap)
             # The owner names one way to the user, which may be closed here while another is open.
             shown = self._shown(via) if via and user and self.table.member(user, via) else None
             entry = self.table.users.get(user)

@@ -124,13 +124,14 @@ class TargetTable:
 
     def reauthorize(self, authorizer: Authorizer) -> list[v1.Outcome]:
         """Decide everything anew. Returns what the caller must be told."""
-        earlier, self.authorizer = self.authorizer, authorizer
-        moved, alike = (
-            authorizer.onward_requester != earlier.onward_requester,
-            authorizer.decides_as(earlier),
-        )
+        earlier = self.authorizer
+        self.authorizer = authorizer
+        moved = authorizer.onward_requester != earlier.onward_requester
+        alike = authorizer.decides_as(earlier)
         has_sets = any(entry.named for entry in self.sets.values())
-        changed, gone, come = [], [], []
+        changed = []
+        gone = []
+        come = []
         for entry in (*self.sets.values(), *self.users.values()):
             old = entry.verdict
             if alike and old.grants and authorizer.maps_alike(old):
@@ -157,7 +158,8 @@ class TargetTable:
                     changed.append((verdict, ""))
             entry.take(verdict)
             for via in filter(self.active.__contains__, entry.vias):
-                was, now = _name_in(earlier, old, via), _name_in(authorizer, verdict, via)
+                was = _name_in(earlier, old, via)
+                now = _name_in(authorizer, verdict, via)
                 if was != now:
                     shown = (via[0], self.active[via].name)
                     if was:

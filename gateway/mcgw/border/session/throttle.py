@@ -45,7 +45,8 @@ class Throttle:
 
     def __init__(self, pins: Pins, *, following: bool = False) -> None:
         """`following`: the call is a subscription, which gets each radio's reports in order."""
-        self._pins, self._following = pins, following
+        self._pins = pins
+        self._following = following
         self._sent: dict[Key, int] = {}
         #: By user and UE label, whatever the rule: the newest report that has not crossed, with
         #: when it is due and when it was measured.
@@ -55,7 +56,8 @@ class Throttle:
 
     def admit(self, key: Key, report: v1.Report, interval: float, now: float) -> bool:
         """Whether to send the report, which may have been replaced by the pinned one."""
-        measured, pin = report_time(report), self._pins.by_radio.get(key)
+        measured = report_time(report)
+        pin = self._pins.by_radio.get(key)
         if pin is None or (
             measured > pin.measured
             and (measured - pin.measured >= interval * 1e9 or now >= pin.lapses)
@@ -81,9 +83,11 @@ class Throttle:
             return False  # a replay: the pinned report comes in its turn, after any emergency
         self._sent[key] = pin.measured
         if measured != pin.measured:
-            aliases, groups = report.functional_aliases[:], report.groups[:]
+            aliases = report.functional_aliases[:]
+            groups = report.groups[:]
             report.ParseFromString(pin.report)
-            report.functional_aliases[:], report.groups[:] = aliases, groups
+            report.functional_aliases[:] = aliases
+            report.groups[:] = groups
             report.last_known = True
         return True
 
@@ -99,7 +103,9 @@ class Throttle:
 
     def release(self, now: float) -> list[v1.Report]:
         """A message's worth of the held reports that are due, to be judged again."""
-        ripe, soonest, room = [], float("inf"), _BYTES_A_MESSAGE
+        ripe = []
+        soonest = float("inf")
+        room = _BYTES_A_MESSAGE
         for held in self._held.values():
             for label, (due, _, data) in held.items():
                 if due <= now and room > 0:
@@ -139,5 +145,6 @@ class Slots:
                     continue
                 self._last = time
             settled.append(report)
-        self._slot, self._waiting = None, []
+        self._slot = None
+        self._waiting = []
         return settled

@@ -36,7 +36,8 @@ class Cursor:
     owed: tuple[int, ...] = ()
 
     def pack(self) -> bytes:
-        opens, owed = self.opening is not None, self.owed
+        opens = self.opening is not None
+        owed = self.owed
         fixed = _FIXED.pack(
             self.nonce, self.through, self.urgent, self.owed_from, opens, self.with_gaps, len(owed)
         )

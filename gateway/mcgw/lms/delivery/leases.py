@@ -33,7 +33,9 @@ def _renewal(length: float) -> float:
 
 class Leases:
     def __init__(self, runtime: LmsRuntime, router: Router) -> None:
-        self._runtime, self._router, self._records = runtime, router, runtime.records
+        self._runtime = runtime
+        self._router = router
+        self._records = runtime.records
         #: This process's streams, by lease, each with the lease's nonce once that is stored.
         self._attached: dict[str, dict[SubscriberStream, str]] = {}
         #: The keys of each user's leases, whatever their system.
@@ -43,11 +45,13 @@ class Leases:
     async def subscribe(
         self, access: Access, request: v1.SubscribeRequest, *, movable: bool
     ) -> AsyncGenerator[v1.SubscribeResponse, None]:
-        runtime, requester = self._runtime, request.requester
+        runtime = self._runtime
+        requester = request.requester
         await runtime.committer.catch_up()
         key = f"{requester.system}\n{requester.user}\n{request.subscription_id}"
         cursor = Cursor.unpack(request.resume_token) if request.resume_token else None
-        terms, audience = self._terms(key), TargetSet(access, listed(request.targets))
+        terms = self._terms(key)
+        audience = TargetSet(access, listed(request.targets))
         if cursor and terms and cursor.nonce.hex() != terms["nonce"]:
             terms = None
         creating = not (cursor or terms)
@@ -93,7 +97,8 @@ class Leases:
         self, access: Access, request: v1.CancelSubscriptionRequest
     ) -> v1.CancelSubscriptionResponse:
         keys = self._meant(request)
-        response, changes = v1.CancelSubscriptionResponse(), []
+        response = v1.CancelSubscriptionResponse()
+        changes = []
         for target in listed(request.targets):
             if target[0] == USER:
                 result = access.admit(target[1])[1]
@@ -146,9 +151,12 @@ class Leases:
 
     def _meant(self, request: v1.CancelSubscriptionRequest) -> list[str] | None:
         """The living leases that a cancel means. None if a partner means a third system's."""
-        requester, user, system = request.requester, request.subscriber, request.subscriber_system
+        requester = request.requester
+        user = request.subscriber
+        system = request.subscriber_system
         if not (user or system):
-            user, system = requester.user, requester.system
+            user = requester.user
+            system = requester.system
         if requester.system and system not in ("", requester.system):
             return None
         # One of our own users need not know which partner a foreign subscriber belongs to.
@@ -171,14 +179,16 @@ class Leases:
         return self._records.value("lease", key, "terms") if lives else None
 
     def _state(self, key: str, target: Target) -> ResultCode:
-        records, name = self._records.of("lease", key), _name(target)
+        records = self._records.of("lease", key)
+        name = _name(target)
         if name in records:
             return v1.RESULT_CANCELLED
         held = name in records["terms"].value["targets"]
         return v1.RESULT_OK if held else v1.RESULT_NOT_SUBSCRIBED
 
     def _changed(self, key: str, name: str, _position: int) -> None:
-        value, feeds = self._records.value("lease", key, name), self._attached.get(key, {})
+        value = self._records.value("lease", key, name)
+        feeds = self._attached.get(key, {})
         if name == "terms":
             user = key.split("\n")[1]
             keys = self._by_user.setdefault(user, set())

@@ -68,7 +68,9 @@ class DeliveryQueue:
     def take(self, *, routine: bool = True) -> list[Item]:
         """The next message's worth, emergencies first."""
         taken = self._overtake() if self._emergencies else []
-        items, size, position = self.items, sum(map(_weight, taken)), 0
+        items = self.items
+        size = sum(map(_weight, taken))
+        position = 0
         # An emergency that is left did not fit, and must not be passed.
         while routine and items and not self._emergencies:
             item = items[0]
@@ -76,20 +78,23 @@ class DeliveryQueue:
             if spent and item.position != position:
                 break
             taken.append(items.popleft())
-            size, position = size + _weight(item), item.position
+            size = size + _weight(item)
+            position = item.position
         if not items:
             self._thin_at = self._limit
         return taken
 
     def _overtake(self) -> list[Item]:
         reach: dict[str, int] = {}
-        size, waiting = 0, self._emergencies
+        size = 0
+        waiting = self._emergencies
         while waiting and (size < _BYTES_A_MESSAGE or waiting[0].position == self.urgent):
             fix = waiting.popleft()
             reach[fix.user] = self.urgent = fix.position
             size += _weight(fix)
         taken: list[Item] = []
-        passed, skipped = [], dict[str, int]()
+        passed = []
+        skipped = dict[str, int]()
         while self.items and self.items[0].position <= self.urgent:
             item = self.items.popleft()
             if item.user not in reach or item.position > reach[item.user]:
@@ -164,7 +169,8 @@ class IntervalThrottle:
 
     def release(self, now: float) -> list[Fix]:
         """A message's worth of those that are due."""
-        fixes, size = [], 0
+        fixes = []
+        size = 0
         while self.due <= now and size < _BYTES_A_MESSAGE:
             _, radio = heapq.heappop(self._timers)
             if self._next.get(radio, now) <= now and (fix := self.held.pop(radio, None)):

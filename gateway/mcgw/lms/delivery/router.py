@@ -40,7 +40,8 @@ class Router:
 
     @contextmanager
     def serving(self, feed: SubscriberStream) -> Iterator[None]:
-        sets, position = feed.audience.sets, self._runtime.committer.position
+        sets = feed.audience.sets
+        position = self._runtime.committer.position
         requester = feed.audience.access.requester.user
         self.feeds.add(feed)
         self._by_requester.setdefault(requester, set()).add(feed)
@@ -94,7 +95,8 @@ class Router:
         while True:
             await self._wanted.wait()
             self._wanted.clear()
-            feeds, self._behind = self._behind, []
+            feeds = self._behind
+            self._behind = []
             key = object()
             try:
                 await self._pass(feeds, self._tails.setdefault(key, deque()))
@@ -106,7 +108,8 @@ class Router:
                 del self._tails[key]
 
     async def _pass(self, waiting: list[SubscriberStream], tail: deque[LogEntry]) -> None:
-        runtime, committer = self._runtime, self._runtime.committer
+        runtime = self._runtime
+        committer = self._runtime.committer
         feeds = {feed for feed in waiting if feed.replaying}
         head = position = committer.position
         if feeds and (window := runtime.config.subscriptions.replay_window):
@@ -167,7 +170,8 @@ class Router:
     def _replay_membership(
         self, feed: SubscriberStream, via: Target, change: Change, position: int
     ) -> None:
-        audience, user = feed.audience, change.name
+        audience = feed.audience
+        user = change.name
         if user not in self._runtime.directory.members(via):
             if audience.access.admit(user)[1] == v1.RESULT_OK:
                 audience.news.append(outcome((USER, user), v1.RESULT_LEFT, via))
@@ -189,7 +193,8 @@ class Router:
 
     def _judge(self, feed: SubscriberStream, user: str, position: int) -> None:
         audience = feed.audience
-        followed, shown = user in audience.ways, user in audience.shown
+        followed = user in audience.ways
+        shown = user in audience.shown
         audience.judge(user)
         if user not in audience.ways:
             self._forget(feed, user)

@@ -28,9 +28,11 @@ class SubscriberStream:
         self, audience: TargetSet, cursor: Cursor, interval: float, *, updates_only: bool
     ) -> None:
         runtime = self._runtime = audience.access.runtime
-        self.audience, self._cursor = audience, cursor
+        self.audience = audience
+        self._cursor = cursor
         #: Whether reports come to it as they are stored. If not, it has had those up to `seen`.
-        self.live, self.seen = False, cursor.through
+        self.live = False
+        self.seen = cursor.through
         #: Whether a replay has been asked for, and has not ended.
         self.replaying = False
         #: Ends the stream.
@@ -92,15 +94,19 @@ class SubscriberStream:
 
     def skip_to(self, position: int) -> None:
         """What lies before cannot be replayed: each user gets a gap, and the latest position."""
-        cursor, self.seen = self._cursor, position
+        cursor = self._cursor
+        self.seen = position
         if not self._backlog.items:
             cursor.through = position
-        cursor.opening, cursor.with_gaps = "", True
+        cursor.opening = ""
+        cursor.with_gaps = True
         self._opening = deque(sorted(self.audience.shown))
         self.wake()
 
     def end_replay(self, position: int, *, live: bool) -> None:
-        self.live, self.seen, self.replaying = live, position, False
+        self.live = live
+        self.seen = position
+        self.replaying = False
         self._backlog.drop_covered()
         self.wake()
 
@@ -121,7 +127,9 @@ class SubscriberStream:
         if self.failure:
             raise self.failure
         self._wakeup.clear()
-        message, news, backlog = v1.SubscribeResponse(), self.audience.news, self._backlog
+        message = v1.SubscribeResponse()
+        news = self.audience.news
+        backlog = self._backlog
         size = 0
         while news and size < (MAX_BATCH_BYTES if news[0].via else _MOST_STATUS_BYTES):
             size += news[0].ByteSize() + 3
@@ -145,7 +153,9 @@ class SubscriberStream:
 
     def _open(self, message: v1.SubscribeResponse) -> None:
         """Last known positions. One that is newer than the cursor comes in its own turn."""
-        cursor, audience, size = self._cursor, self.audience, 0
+        cursor = self._cursor
+        audience = self.audience
+        size = 0
         while self._opening and size < _OPENING_BYTES:
             user = cursor.opening = self._opening.popleft()
             if cursor.with_gaps:
@@ -154,11 +164,14 @@ class SubscriberStream:
                 if fix.position <= cursor.through:
                     size += audience.show(message.reports, user, fix.data, last_known=True)
         if not self._opening:
-            cursor.opening, cursor.with_gaps = None, False
+            cursor.opening = None
+            cursor.with_gaps = False
 
     def _put(self, message: v1.SubscribeResponse, items: list[Item]) -> None:
-        audience, reports = self.audience, message.reports
-        views_of, add = audience.shown.get, reports.add
+        audience = self.audience
+        reports = message.reports
+        views_of = audience.shown.get
+        add = reports.add
         for item in items:
             if isinstance(item, Skipped):
                 audience.add_gap(message.gaps, item.user, v1.GAP_REASON_SLOW_READER, item.reports)
@@ -169,7 +182,8 @@ class SubscriberStream:
                 audience.show(reports, item.user, item.data)
 
     def _token(self) -> bytes:
-        cursor, backlog = self._cursor, self._backlog
+        cursor = self._cursor
+        backlog = self._backlog
         if not (self.replaying or self._opening or self._lost):
             offered = self._runtime.committer.position if self.live else self.seen
             cursor.through = backlog.items[0].position - 1 if backlog.items else offered
@@ -182,7 +196,8 @@ class SubscriberStream:
 
     def _recall_owed(self) -> None:
         """What an interval held back. If the token could not list them, some were sent already."""
-        cursor, latest = self._cursor, self._runtime.positions.latest
+        cursor = self._cursor
+        latest = self._runtime.positions.latest
         self._pacer = self._pacer or IntervalThrottle(0)
         for fix in sorted(fix for user in self.audience.shown for fix in latest(user)):
             if cursor.owed_from <= fix.position <= cursor.through and not fix.emergency:

@@ -140,7 +140,8 @@ class TargetSet:
             if result in NON_TERMINAL:
                 self._keep(user, {**self.ways.get(user, {}), (name, None): result})
         elif not self.access.allows(target):
-            user, result = "", v1.RESULT_DENIED
+            user = ""
+            result = v1.RESULT_DENIED
         else:
             user = ""
             result = v1.RESULT_OK if self._directory.is_local(name) else v1.RESULT_UNKNOWN_TARGET

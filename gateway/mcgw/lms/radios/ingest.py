@@ -48,8 +48,11 @@ class Ingest:
         self.registered: list[Radio] = []
         self.answers: list[Answer] = []
         self.draft = Draft(runtime.directory)
-        self._runtime, self._directory, self._peer = runtime, runtime.directory, peer
-        self._session, self._now = session, time.time()
+        self._runtime = runtime
+        self._directory = runtime.directory
+        self._peer = peer
+        self._session = session
+        self._now = time.time()
 
     def take(self, request: v1.AttachRequest, sender: str) -> None:
         request.DiscardUnknownFields()
@@ -66,8 +69,11 @@ class Ingest:
 
     def screen(self, batch: v1.ReportBatch) -> dict[int, FieldError]:
         """Make the reports fit to store. Returns what is wrong, by index."""
-        found, reports, directory = inspect_reports(batch), batch.reports, self._directory
-        faults, users = found.faults, directory.users
+        found = inspect_reports(batch)
+        reports = batch.reports
+        directory = self._directory
+        faults = found.faults
+        users = directory.users
         # A server's known users need no closer look, and they are nearly all there are.
         names = set(found.users)
         if self._peer.role == "server":
@@ -192,7 +198,8 @@ class Ingest:
         answer.result = result
 
     def _history_answer(self, answer: v1.HistoryAnswer) -> None:
-        radio, uploads = self._radio(answer.radio), []
+        radio = self._radio(answer.radio)
+        uploads = []
         for summary in answer.status.triggers:
             check_timestamp(summary.start_time, "status.triggers.start_time")
             check_timestamp(summary.end_time, "status.triggers.end_time")
@@ -209,7 +216,8 @@ class Ingest:
                 self._reject(answer.radio, error.within(f"history_answers.reports[{index}]"))
                 continue
             report.off_network = True
-            measured, data = divmod(report_time(report), 10**9), report.SerializeToString()
+            measured = divmod(report_time(report), 10**9)
+            data = report.SerializeToString()
             uploads.append(Upload(*radio, stored.number, *measured, report.trigger, data))
         self.write.uploads = [*self.write.uploads, *uploads]
         answer.ClearField("reports")  # whoever asked reads them from the store

@@ -40,7 +40,8 @@ class Question:
     def ask(self, queries: Iterable[Query]) -> None:
         queries = list(queries)
         for query in queries:
-            query.query_id, radio = self.id, (query.radio.user, query.radio.ue_label)
+            query.query_id = self.id
+            radio = (query.radio.user, query.radio.ue_label)
             self.waiting[radio] = self._radios.session_of(radio)
             located = isinstance(query, v1.LocationQuery)
             self._kind = v1.LocationAnswer if located else v1.HistoryAnswer
@@ -56,8 +57,10 @@ class Question:
                 async with asyncio.timeout(min(until - time.monotonic(), _LOOK_SECONDS)):
                     await self._wakeup.wait()
         self._wakeup.clear()
-        answers, self._answers = self._answers, []
-        late, radios = time.monotonic() >= until, self._radios
+        answers = self._answers
+        self._answers = []
+        late = time.monotonic() >= until
+        radios = self._radios
         lost = [
             radio
             for radio, session in ([] if answers else self.waiting.items())

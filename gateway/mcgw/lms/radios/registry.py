@@ -38,7 +38,8 @@ class SendQueue:
 
 class RadioRegistry:
     def __init__(self, runtime: LmsRuntime) -> None:
-        self._runtime, self._records = runtime, runtime.records
+        self._runtime = runtime
+        self._records = runtime.records
         self.send_queues: dict[str, SendQueue] = {}
         #: By query ID, who waits for answers in this process.
         self.askers: dict[str, Callable[[Any], None]] = {}
@@ -94,7 +95,8 @@ class RadioRegistry:
 
     def fill(self, send_queue: SendQueue, response: v1.AttachResponse) -> None:
         """Add a message's worth of configurations and queries."""
-        size, now = 0, time.time()
+        size = 0
+        now = time.time()
         groups: dict[bytes, tuple[bytes, v1.RadioConfiguration]] = {}
         while send_queue.stale and size < _BYTES_A_MESSAGE:
             radio, _ = send_queue.stale.popitem()
@@ -114,7 +116,8 @@ class RadioRegistry:
             add_query(response, send_queue.queries.popleft())
 
     def configuration(self, radio: Radio, now: float) -> v1.ReportingConfiguration:
-        (user, label), records = radio, self._records
+        (user, label) = radio
+        records = self._records
         stated = records.value("original", user)
         original = self._runtime.config.reporting_for(user) if stated is None else from_text(stated)
         temporaries = [
@@ -133,7 +136,8 @@ class RadioRegistry:
 
     def upkeep(self, now: float) -> list[Change]:
         """Delete expired temporary configurations, and the triggers of streams that are gone."""
-        records, lives = self._records, self._runtime.sessions.lives
+        records = self._records
+        lives = self._runtime.sessions.lives
         return [
             Change("temporary", user, name)
             for user, named in records.all("temporary").items()

@@ -29,7 +29,8 @@ _REJECTIONS_A_MESSAGE = 1000
 
 class DeviceService:
     def __init__(self, runtime: LmsRuntime, radios: RadioRegistry) -> None:
-        self._runtime, self._radios = runtime, radios
+        self._runtime = runtime
+        self._radios = radios
 
     async def Attach(
         self, requests: AsyncIterator[v1.AttachRequest], call: Call
@@ -65,7 +66,8 @@ class DeviceService:
             )
         except BadFileError as error:
             raise FieldError("body", str(error).removeprefix("body").lstrip(":, ")) from None
-        batch, ingest = v1.ReportBatch(reports=found), Ingest(self._runtime, call.peer)
+        batch = v1.ReportBatch(reports=found)
+        ingest = Ingest(self._runtime, call.peer)
         for report in batch.reports:
             report.user = request.radio.user or report.user
             report.ue_label = request.radio.ue_label or report.ue_label
@@ -84,12 +86,10 @@ class _Stream:
     def __init__(
         self, runtime: LmsRuntime, radios: RadioRegistry, peer: Peer, send_queue: SendQueue
     ) -> None:
-        self._runtime, self._radios, self._peer, self._send_queue = (
-            runtime,
-            radios,
-            peer,
-            send_queue,
-        )
+        self._runtime = runtime
+        self._radios = radios
+        self._peer = peer
+        self._send_queue = send_queue
         self._pending: deque[asyncio.Future[bool]] = deque()
         self._rejections: deque[v1.Rejection] = deque()
         self._room = asyncio.Event()
@@ -122,14 +122,16 @@ class _Stream:
         self, reader: "asyncio.Task[None]", heartbeat: float
     ) -> v1.AttachResponse | None:
         """None at the end of the stream."""
-        send_queue, response = self._send_queue, v1.AttachResponse()
+        send_queue = self._send_queue
+        response = v1.AttachResponse()
         beat = time.monotonic() + heartbeat
         while True:
             send_queue.wakeup.clear()
             for _ in range(min(len(self._rejections), _REJECTIONS_A_MESSAGE)):
                 response.rejections.append(self._rejections.popleft())
             if not self._rejections:
-                response.acknowledged_sequence, self._acknowledged = self._acknowledged, 0
+                response.acknowledged_sequence = self._acknowledged
+                self._acknowledged = 0
                 self._room.set()
             self._radios.fill(send_queue, response)
             if response.ByteSize():

@@ -29,7 +29,8 @@ _MEMBERSHIPS = {
 
 class DirectoryService:
     def __init__(self, runtime: LmsRuntime) -> None:
-        self._runtime, self._directory = runtime, runtime.directory
+        self._runtime = runtime
+        self._directory = runtime.directory
 
     async def UpdateDirectory(
         self, request: v1.UpdateDirectoryRequest, call: Call
@@ -55,8 +56,10 @@ class DirectoryService:
         if request.page_size > _LARGEST_PAGE:
             raise FieldError("page_size", f"must be at most {_LARGEST_PAGE}")
         await self._runtime.committer.catch_up()
-        directory, after = self._directory, request.page_token
-        most, size = request.page_size or _DEFAULT_PAGE, 0
+        directory = self._directory
+        after = request.page_token
+        most = request.page_size or _DEFAULT_PAGE
+        size = 0
         everyone: Set[str] = directory.users.keys() | directory.listed
         later = (user for user in everyone if user > after and directory.main(user) == user)
         response = v1.ListUsersResponse()
@@ -79,7 +82,8 @@ class DirectoryService:
         self, change: v1.DirectoryChange, draft: Draft, joined: dict[Target, set[str]]
     ) -> list[Change]:
         """`draft` and `joined` hold what the request's earlier changes have done."""
-        directory, name = self._directory, self._local(change.user, "user")
+        directory = self._directory
+        name = self._local(change.user, "user")
         user = draft.main(name)
         if change.action == v1.DIRECTORY_ACTION_ENROL:
             check_service_ids(change.service_ids, self._local)

@@ -35,7 +35,8 @@ class _Transfer:
 
 class History:
     def __init__(self, runtime: LmsRuntime, radios: RadioRegistry) -> None:
-        self._runtime, self._radios = runtime, radios
+        self._runtime = runtime
+        self._radios = radios
         self._transfers: set[_Transfer] = set()
         runtime.on_signal[log.HISTORY_CANCEL] = self._hear_cancel
 
@@ -52,7 +53,8 @@ class History:
                 add_to_status(status, trigger, len(times), times[-1], times[0])
             with Question(self._runtime, self._radios) as question:
                 whole = await self._ask(question, user, v1.HISTORY_ACTION_STATUS)
-                until, unheard = time.monotonic() + timeout, set(question.waiting)
+                until = time.monotonic() + timeout
+                unheard = set(question.waiting)
                 while unheard:
                     answers, lost = await question.next(until)
                     whole &= not lost
@@ -80,7 +82,8 @@ class History:
             self._transfers.add(transfer)
             try:
                 result = await self._upload(transfer, user, request.filter, timeout)
-                pause, stop = 0.0, None
+                pause = 0.0
+                stop = None
                 async for message in self._messages(user, request):
                     if stop := await self._hold(transfer, access, request.user, pause):
                         break
@@ -155,20 +158,20 @@ class History:
     async def _messages(
         self, user: str, request: v1.RequestHistoryRequest
     ) -> AsyncGenerator[v1.RequestHistoryResponse, None]:
-        marks, paced = (
-            await history_query.find(self._runtime, user, request.filter),
-            nanoseconds(request.pace),
-        )
+        marks = await history_query.find(self._runtime, user, request.filter)
+        paced = nanoseconds(request.pace)
         for start in range(0, len(marks), _REPORTS_A_READ):
             some = marks[start : start + _REPORTS_A_READ]
-            message, size = v1.RequestHistoryResponse(), 0
+            message = v1.RequestHistoryResponse()
+            size = 0
             for report in await self._runtime.committer.read(history_query.fetch, user, some):
                 report.user = request.user
                 message.reports.append(report)
                 size += report.ByteSize()
                 if paced or size >= _BYTES_A_MESSAGE:
                     yield message
-                    message, size = v1.RequestHistoryResponse(), 0
+                    message = v1.RequestHistoryResponse()
+                    size = 0
             if size:
                 yield message
 
@@ -217,5 +220,6 @@ def _judge_again(access: Access, name: str, user: str) -> ResultCode:
 def _add_status(status: v1.HistoryStatus, more: v1.HistoryStatus) -> None:
     for each in more.triggers:
         if each.report_count:
-            first, last = nanoseconds(each.start_time), nanoseconds(each.end_time)
+            first = nanoseconds(each.start_time)
+            last = nanoseconds(each.end_time)
             add_to_status(status, each.trigger, each.report_count, first, last)

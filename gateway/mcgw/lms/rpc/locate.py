@@ -31,7 +31,9 @@ class Locating:
         self, access: Access, radios: RadioRegistry, targets: Iterable[Target], response: Any
     ) -> None:
         """`response` is the class of the messages to make."""
-        self._runtime, self._radios, self._response = access.runtime, radios, response
+        self._runtime = access.runtime
+        self._radios = radios
+        self._response = response
         audience = self._audience = TargetSet(access, targets)
         self._ready: list[Any] = []
         self._size = _BYTES_A_MESSAGE
@@ -55,12 +57,14 @@ class Locating:
         return self._flush()
 
     async def ask(self, timeout: float) -> AsyncGenerator[Any, None]:
-        audience, until = self._audience, time.monotonic() + timeout
+        audience = self._audience
+        until = time.monotonic() + timeout
         with Question(self._runtime, self._radios) as question:
             queries = []
             for user in self._ways:
                 own = queries_for(audience, self._radios, user) if user in audience.shown else []
-                self._owing[user], self._said[user] = len(own) or 1, set()
+                self._owing[user] = len(own) or 1
+                self._said[user] = set()
                 queries += own
                 if not own:
                     self._hear(user, v1.RESULT_UNREACHABLE)
@@ -126,5 +130,7 @@ class Locating:
         return self._ready[-1]
 
     def _flush(self) -> Iterator[Any]:
-        ready, self._ready, self._size = self._ready, [], _BYTES_A_MESSAGE
+        ready = self._ready
+        self._ready = []
+        self._size = _BYTES_A_MESSAGE
         return iter(ready)

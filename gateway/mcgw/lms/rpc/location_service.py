@@ -39,7 +39,10 @@ class LocationService(Carrier):
         self, runtime: LmsRuntime, router: Router, radios: RadioRegistry, leases: Leases
     ) -> None:
         self.gateway: Link | None = None
-        self._runtime, self._router, self._radios, self._leases = runtime, router, radios, leases
+        self._runtime = runtime
+        self._router = router
+        self._radios = radios
+        self._leases = leases
         self._history = History(runtime, radios)
         super().__init__()
 
@@ -61,7 +64,9 @@ class LocationService(Carrier):
             self._runtime.on_policy.discard(judge_again)
 
     async def _identify(self, flow: Flow, request: Any, call: Call) -> None:
-        peer, requester, directory = call.peer, request.requester, self._runtime.directory
+        peer = call.peer
+        requester = request.requester
+        directory = self._runtime.directory
         watching = flows.action_of(flow, request) in ("request", "subscribe")
         peer.require("client", "server", "gateway", *(["operator"] if watching else []))
         peer.vouch_for(requester)
@@ -91,7 +96,9 @@ class LocationService(Carrier):
         """The targets to answer here, those to send out, and the outcomes of the rest."""
         if flow is flows.RESTRICT_DISSEMINATION:
             return [(flows.USER, request.requester.user)], [], []
-        local, foreign, settled = [], [], []
+        local = []
+        foreign = []
+        settled = []
         for target in flows.targets_of(request):
             if self._runtime.directory.is_local(target[1]):
                 local.append(target)
@@ -165,7 +172,8 @@ class LocationService(Carrier):
     async def _answer(self, flow: Flow, request: Any, call: Call, access: Access) -> Responses:
         """For local targets."""
         await self._runtime.committer.catch_up()
-        radios, history = self._radios, self._history
+        radios = self._radios
+        history = self._history
         longest = self._runtime.config.radios.answer_timeout
         timeout = min(longest, call.budget(longest) or 0)
         responses: Responses

@@ -20,7 +20,8 @@ _MOST_OVERLAPPING = 64
 async def configure(
     access: Access, radios: RadioRegistry, request: v1.ConfigureTemporarilyRequest
 ) -> v1.ConfigureTemporarilyResponse:
-    runtime, alias = access.runtime, request.functional_alias
+    runtime = access.runtime
+    alias = request.functional_alias
     user, result = access.admit(request.user)
     labels = [label for label in radios.connected(user) if request.ue_label in ("", label)]
     if result == v1.RESULT_OK and alias and not runtime.directory.holds(user, alias):
@@ -43,7 +44,8 @@ async def configure(
         response.parameters.add(parameter=parameter, status=status)
     if not parameters_of(wanted):
         return response
-    settings, system = runtime.config.radios, request.requester.system
+    settings = runtime.config.radios
+    system = request.requester.system
     length = seconds(request.duration) or settings.temporary_duration
     expires = time.time() + min(length, settings.max_temporary_duration)
     value = {
@@ -78,7 +80,8 @@ def _lifting(
     user: str, standing: dict[str, Any], request: v1.ConfigureTemporarilyRequest
 ) -> list[Change]:
     """Note 1. A partner lifts only what its own system set."""
-    label, changes = request.ue_label, []
+    label = request.ue_label
+    changes = []
     for name, value in standing.items():
         if request.requester.system not in ("", value["system"]):
             continue

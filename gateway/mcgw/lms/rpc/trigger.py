@@ -44,7 +44,8 @@ class _Selection:
         self._points: dict[Radio, v1.Point] = {}
 
     def wants(self, fix: Fix) -> bool:
-        report, radio = v1.Report.FromString(fix.data), (fix.user, fix.label)
+        report = v1.Report.FromString(fix.data)
+        radio = (fix.user, fix.label)
         point = self._point(report)
         wanted = (
             fix.emergency
@@ -74,21 +75,26 @@ class Triggering:
     def __init__(
         self, access: Access, radios: RadioRegistry, request: v1.TriggerReportingRequest
     ) -> None:
-        self._runtime, self._radios, self._request = access.runtime, radios, request
+        self._runtime = access.runtime
+        self._radios = radios
+        self._request = request
         self._audience = TargetSet(access, listed(request.targets))
         self._selection = _Selection(request)
         #: The users whose radios have the criteria.
         self._configured: set[str] = set()
 
     async def stream(self, router: Router) -> AsyncGenerator[v1.TriggerReportingResponse, None]:
-        runtime, request, audience = self._runtime, self._request, self._audience
+        runtime = self._runtime
+        request = self._request
+        audience = self._audience
         interval = seconds(request.configuration.min_interval)
         feed = SubscriberStream(
             audience, Cursor(b"", runtime.committer.position), interval, updates_only=True
         )
         if request.configuration.HasField("routine_triggers"):
             feed.wants = self._selection.wants
-        session, timer = runtime.sessions.open(), None
+        session = runtime.sessions.open()
+        timer = None
         if length := seconds(request.duration):
             loop = asyncio.get_running_loop()
             timer = loop.call_later(length, router.end, feed, audience.active, v1.RESULT_EXPIRED)
@@ -111,9 +117,11 @@ class Triggering:
 
     async def _follow_audience(self, session: str) -> None:
         """10.9.3.8.2 notes 1 to 3: the criteria come and go with the alias."""
-        audience, before = self._audience, self._configured
+        audience = self._audience
+        before = self._configured
         self._configured = set(audience.shown)
-        joined, text = self._configured - before, to_text(self._request.configuration)
+        joined = self._configured - before
+        text = to_text(self._request.configuration)
         # After an outage, another process may have taken ours for dead and cleared them away.
         lacking = [
             u for u in audience.shown if session not in self._runtime.records.of("trigger", u)

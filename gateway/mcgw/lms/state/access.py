@@ -20,9 +20,12 @@ class Access:
         service: v1.Service.ValueType | None = None,
     ) -> None:
         """With `service`, the requester and each user must share it (10.9.2.4 note 1)."""
-        self.runtime, self.requester = runtime, requester
-        self._action, self._service = action, service
-        self._partner, self._user = requester.system, requester.user
+        self.runtime = runtime
+        self.requester = requester
+        self._action = action
+        self._service = service
+        self._partner = requester.system
+        self._user = requester.user
 
     @property
     def own_user(self) -> str:
@@ -57,7 +60,8 @@ class Access:
     def _rule(self, target: Target, direction: str = "") -> str | None:
         """The rule that denies it, if any."""
         direction = direction or ("inbound" if self._partner else "local")
-        decide, now = self.runtime.policy.decide, time.time()
+        decide = self.runtime.policy.decide
+        now = time.time()
         for other in self.runtime.directory.ids_of(self.own_user) if self.own_user else ():
             if other != self._user:  # a deny rule holds under each of a requester's IDs
                 decision = decide(direction, "", other, self._action, target, now)
@@ -67,16 +71,15 @@ class Access:
         return None if decision.allowed else decision.rule
 
     def _shares_service(self, user: str) -> bool:
-        service, directory = self._service or v1.SERVICE_MCPTT, self.runtime.directory
+        service = self._service or v1.SERVICE_MCPTT
+        directory = self.runtime.directory
         theirs = {each for each, _ in directory.services_of(user)} or {v1.SERVICE_MCPTT}
         ours = {each for each, _ in directory.services_of(self.own_user)} or {service}
         return service in theirs & ours
 
     def _is_restricted(self, user: str) -> bool:
-        ids, restrictions = (
-            self.runtime.directory.ids_of(user),
-            self.runtime.records.all("restriction"),
-        )
+        ids = self.runtime.directory.ids_of(user)
+        restrictions = self.runtime.records.all("restriction")
         stated = [restrictions[each] for each in ids if each in restrictions]
         if not stated or self.own_user in ids:
             return False
@@ -104,7 +107,9 @@ async def restrict(
     access: Access, request: v1.RestrictDisseminationRequest
 ) -> v1.RestrictDisseminationResponse:
     """TS 23.280 10.9.2.19 and .20."""
-    runtime, target, user = access.runtime, (USER, request.requester.user), access.own_user
+    runtime = access.runtime
+    target = (USER, request.requester.user)
+    user = access.own_user
     if access.admit(target[1])[1] == v1.RESULT_DENIED:
         return v1.RestrictDisseminationResponse(outcome=outcome(target, v1.RESULT_DENIED))
     names = [f"user {each}" for each in request.users]

@@ -32,7 +32,8 @@ class Directory:
             records.listen(SET_KINDS[kind], partial(self._note_member, kind))
 
     def configure(self, config: LmsConfig) -> None:
-        self.domains, self.listed = frozenset(config.domains), frozenset(config.users)
+        self.domains = frozenset(config.domains)
+        self.listed = frozenset(config.users)
 
     def is_local(self, name: str) -> bool:
         return domain_of(name) in self.domains

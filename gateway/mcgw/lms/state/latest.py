@@ -69,7 +69,8 @@ class _Track:
     __slots__ = ("bucket", "key", "radios")
 
     def __init__(self, key: bytes, bucket: _Bucket) -> None:
-        self.key, self.bucket = key, bucket
+        self.key = key
+        self.bucket = bucket
         self.radios: dict[str, Fix] = {}
 
 
@@ -83,7 +84,8 @@ class Positions:
 
     def load(self, rows: Iterable[Row]) -> None:
         for number, through, data in rows:
-            self._bucket(number).through, at = through, 0
+            self._bucket(number).through = through
+            at = 0
             while at < len(data):
                 position, seconds, nanos, emergency, *sizes = _LATEST.unpack_from(data, at)
                 at += _LATEST.size
@@ -95,7 +97,9 @@ class Positions:
 
     def take(self, entry: LogEntry) -> list[Fix]:
         """Note an entry's reports, and return them."""
-        fixes, tracks, pack = [], self._tracks, _MARK.pack
+        fixes = []
+        tracks = self._tracks
+        pack = _MARK.pack
         for position, report in enumerate(
             v1.ReportBatch.FromString(entry.data).reports, entry.first
         ):
@@ -131,7 +135,8 @@ class Positions:
 
     def expire(self, most: int) -> set[int]:
         """Forget what is past retention in the next few buckets. Returns those that changed."""
-        changed, numbers = set(), list(self._buckets) if self.floor else []
+        changed = set()
+        numbers = list(self._buckets) if self.floor else []
         self._turn = self._turn + most if self._turn + most < len(numbers) else 0
         for number in numbers[self._turn : self._turn + most]:
             tracks = self._buckets[number].tracks
@@ -144,7 +149,8 @@ class Positions:
         return changed
 
     def shelf(self, number: int, through: int) -> IndexSegment:
-        bucket, latest = self._buckets[number], list[bytes]()
+        bucket = self._buckets[number]
+        latest = list[bytes]()
         for track in bucket.tracks.values():
             for fix in track.radios.values():
                 texts = (fix.user.encode(), fix.label.encode(), fix.data)
@@ -165,7 +171,8 @@ class Positions:
     def shelved(self, through: int, numbers: Iterable[int] | None = None) -> None:
         """Drop the marks that the store now has, in these buckets or in all."""
         for number in self._buckets if numbers is None else numbers:
-            marks, at = self._buckets[number].marks, 0
+            marks = self._buckets[number].marks
+            at = 0
             while at < len(marks) and _MARK.unpack_from(marks, at)[1] <= through:
                 at += _MARK.size
             del marks[:at]

@@ -20,7 +20,8 @@ _RENEW_SECONDS = 3.0
 class Sessions:
     def __init__(self, committer: Committer, records: Records) -> None:
         self.node = secrets.token_hex(6)
-        self._committer, self._records = committer, records
+        self._committer = committer
+        self._records = records
         self._numbers = itertools.count(1)
         self._open: set[str] = set()
 
@@ -53,7 +54,8 @@ class Sessions:
         """Say that we live, put right what a failed write left wrong, and clear away the dead."""
         if not self._committer.shared:
             return []
-        nodes, changes = self._records.all("node"), []
+        nodes = self._records.all("node")
+        changes = []
         if self._expiry(self.node) < now + _NODE_SECONDS - _RENEW_SECONDS:
             stated = nodes.get(self.node, {}).keys() - {"expires"}
             changes.append(Change("node", self.node, "expires", now + _NODE_SECONDS))

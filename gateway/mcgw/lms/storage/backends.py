@@ -93,11 +93,13 @@ class Connection(ABC):
         self.run("COMMIT")
 
     def close(self) -> None:
-        raw, self._raw = self._raw, None
+        raw = self._raw
+        self._raw = None
         if raw is not None:
             with suppress(*self._errors):
                 raw.close()
-        own, self._socket = self._socket, None
+        own = self._socket
+        self._socket = None
         if own is not None:
             own.close()
 
@@ -108,7 +110,8 @@ class Sqlite(Connection):
     _errors = (sqlite3.Error,)
 
     def __init__(self, path: Path) -> None:
-        self.name, self._path = str(path), path
+        self.name = str(path)
+        self._path = path
 
     def _connect(self) -> sqlite3.Connection:
         uri = f"{self._path.absolute().as_uri()}?mode=rw"
@@ -150,7 +153,8 @@ class Postgres(Connection):
             cure = "write postgresql://user@host/database"
             raise BadFileError(f"the PostgreSQL URL cannot be read: {cure}") from None
         self.name = printable(f"PostgreSQL database {given.get('dbname', '')}".strip())
-        self._errors, self._open = (psycopg.Error,), psycopg.connect
+        self._errors = (psycopg.Error,)
+        self._open = psycopg.connect
         self._options: dict[str, Any] = {
             "application_name": "mcgw",
             "connect_timeout": 3,

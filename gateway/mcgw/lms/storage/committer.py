@@ -54,7 +54,8 @@ class Worker:
 
 class Committer:
     def __init__(self, settings: StoreSettings) -> None:
-        self.writer, self._reader = Worker(settings), Worker(settings)
+        self.writer = Worker(settings)
+        self._reader = Worker(settings)
         self.shared = self.writer.store.db.shared
         #: The last position that has been applied.
         self.position = 0
@@ -102,12 +103,15 @@ class Committer:
                 await self._wanted.wait()
                 if timer:
                     timer.cancel()
-            group, self._waiting = self._waiting, []
+            group = self._waiting
+            self._waiting = []
             try:
                 await self._exchange([write for write, _ in group if write], apply)
             except StoreError as error:
                 logs.recurring("the store cannot be used", error.why, why=error.why)
-                group, self._waiting, stored = group + self._waiting, [], False
+                group = group + self._waiting
+                self._waiting = []
+                stored = False
             else:
                 stored = True
                 if self.failing:

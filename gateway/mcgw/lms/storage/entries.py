@@ -18,7 +18,9 @@ REPORTS = 1
 #: A JSON list of changes.
 CHANGES = 2
 #: From one process to another: an address, a line feed, and a message. They matter only when new.
-QUERIES, ANSWERS, HISTORY_CANCEL = 3, 4, 5
+QUERIES = 3
+ANSWERS = 4
+HISTORY_CANCEL = 5
 
 
 class StoreError(CallError):

@@ -31,7 +31,8 @@ async def find(runtime: LmsRuntime, user: str, wanted: v1.HistoryFilter) -> list
     marks = {mark for mark in marks if mark.number > runtime.positions.floor}
     for label, number, seconds, nanos, event in await runtime.committer.read(Store.uploads, user):
         marks.add(IndexEntry(seconds * _NANOS + nanos, number, event, True, label))
-    triggers, off_network_only = set(wanted.triggers), wanted.off_network_only
+    triggers = set(wanted.triggers)
+    off_network_only = wanted.off_network_only
     chosen = [
         mark
         for mark in marks

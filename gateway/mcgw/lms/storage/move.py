@@ -21,7 +21,8 @@ def copy_store(source: Store, target: Store, advance: Callable[[int, int], objec
     if not source.check():
         raise BadFileError(f"{source.db.name}: is empty: there is nothing to move")
     target.create()
-    db, done = target.db, 0
+    db = target.db
+    done = 0
     with source.db.transaction(writing=False), db.transaction(writing=True):
         db.run("SET LOCAL idle_in_transaction_session_timeout = 0")
         if db.run("SELECT head FROM lms_store FOR UPDATE")[0][0]:
@@ -40,7 +41,8 @@ def copy_store(source: Store, target: Store, advance: Callable[[int, int], objec
 
 def _pages(db: Connection, table: str) -> Iterator[list[Row]]:
     key = key_of(table)
-    columns, places = ", ".join(key), ", ".join("?" * len(key))
+    columns = ", ".join(key)
+    places = ", ".join("?" * len(key))
     order = f"ORDER BY {columns} LIMIT {_ROWS_A_READ}"
     rows = db.run(f"SELECT * FROM {table} {order}")
     while rows:

@@ -66,7 +66,8 @@ class Store:
 
     def create(self) -> None:
         """Make the tables unless they are there."""
-        db, exists = self.db, self.check()
+        db = self.db
+        exists = self.check()
         db.prepare()
         if exists:
             return
@@ -100,13 +101,15 @@ class Store:
         The lock on the row of lms_store lasts until the commit is visible. So positions become
         visible in order, and whoever reads past one has missed nothing before it.
         """
-        db, entries = self.db, list[LogEntry]()
+        db = self.db
+        entries = list[LogEntry]()
         with db.transaction(writing=True):
             lock = " FOR UPDATE" if db.shared else ""
             ((head, time),) = db.run(f"SELECT head, time FROM lms_store{lock}")
             time = max(time + (not writes), round(now * 1000))  # a probe must change a page
             stored = self._sequences(list({write.batch[0] for write in writes if write.batch}))
-            advanced, changes = {}, list[tuple[int, Change]]()
+            advanced = {}
+            changes = list[tuple[int, Change]]()
             for write in writes:
                 parts = []
                 if write.changes:
@@ -146,7 +149,9 @@ class Store:
     def reports_at(self, positions: Sequence[int]) -> dict[int, bytes]:
         """Those that are still there."""
         sql = "SELECT first, last, kind, data FROM lms_log WHERE last >= ? ORDER BY last LIMIT 1"
-        found, first, last = {}, 0, 0
+        found = {}
+        first = 0
+        last = 0
         reports: Sequence[v1.Report] = ()
         for position in sorted(positions):
             if position > last:
@@ -177,7 +182,8 @@ class Store:
 
     def purge(self, floor: int, before: float) -> bool:
         """Delete some of what is past retention. Returns whether more is left."""
-        time, more = round(before * 1000), False
+        time = round(before * 1000)
+        more = False
         for table, column, bound in (
             ("lms_log", "last", floor),
             ("lms_index", "through", floor),
@@ -202,7 +208,8 @@ class Store:
         return found
 
     def _shelve(self, write: Write, time: int) -> None:
-        db, shelves = self.db, write.shelves
+        db = self.db
+        shelves = write.shelves
         if write.uploads:
             rows = [(*each, time) for each in write.uploads]
             db.insert("lms_uploads", rows, "ON CONFLICT DO NOTHING")
