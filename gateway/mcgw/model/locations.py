@@ -96,19 +96,23 @@ def check_location(location: v1.Location) -> Collection[str]:
     elif not has_element(location):
         raise FieldError("point", "a location needs a point or another element")
     for field, value in fields.items():
-        if bounds := RANGES.get(field):
-            if not bounds[0] <= value <= bounds[1]:
-                raise FieldError(field, f"must be {bounds[2]}")
-        elif bits := CELL_BITS.get(field):
-            cells = [value] if isinstance(value, str) else value
-            check_count(cells, field)
-            if not all(map(is_ecgi if "ecgi" in field else is_ncgi, cells)):
-                raise FieldError(field, f"must be 6 decimal digits and then {bits} binary digits")
-        elif field == "mbms_sais":
-            check_count(value, field)
-            if max(value) > 0xFFFF:
-                raise FieldError(field, "must each be from 0 to 65535")
+        _check_side_value(field, value)
     return fields
+
+
+def _check_side_value(field: str, value: Any) -> None:
+    if bounds := RANGES.get(field):
+        if not bounds[0] <= value <= bounds[1]:
+            raise FieldError(field, f"must be {bounds[2]}")
+    elif bits := CELL_BITS.get(field):
+        cells = [value] if isinstance(value, str) else value
+        check_count(cells, field)
+        if not all(map(is_ecgi if "ecgi" in field else is_ncgi, cells)):
+            raise FieldError(field, f"must be 6 decimal digits and then {bits} binary digits")
+    elif field == "mbms_sais":
+        check_count(value, field)
+        if max(value) > 0xFFFF:
+            raise FieldError(field, "must each be from 0 to 65535")
 
 
 def check_report(report: v1.Report) -> tuple[Collection[str], list[Collection[str]]]:
@@ -143,6 +147,29 @@ def check_report(report: v1.Report) -> tuple[Collection[str], list[Collection[st
             for index, text in enumerate(value):
                 check_text(text, f"{field}[{index}]")
     return fields, found
+
+
+def drop_bad_values(location: v1.Location) -> list[FieldError]:
+    """Clear each side value that is not valid, so that it does not cost the point.
+
+    Returns what was wrong with them. The time and the point are left for `check_location`.
+    """
+    dropped = []
+    for field, value in fields_of(location).items():
+        try:
+            _check_side_value(field, value)
+        except FieldError as error:
+            location.ClearField(field)  # type: ignore[arg-type]
+            dropped.append(error.with_traceback(None))
+    return dropped
+
+
+def newest_location(report: v1.Report) -> v1.Location:
+    """The location that was measured last. Of several with that time, the last in the list."""
+    locations = report.locations
+    if len(locations) == 1:
+        return locations[0]
+    return max(reversed(locations), key=lambda each: nanoseconds(each.measure_time))
 
 
 def keep_elements(location: v1.Location, elements: Collection[int]) -> None:

@@ -64,6 +64,7 @@ from mcgw.v1.configuration_pb2 import PARAMETER_STATUS_OUT_OF_BOUNDS as PARAMETE
 from mcgw.v1.configuration_pb2 import PARAMETER_STATUS_UNSUPPORTED as PARAMETER_STATUS_UNSUPPORTED
 from mcgw.v1.device_service_pb2 import RadioId as RadioId
 from mcgw.v1.device_service_pb2 import Registration as Registration
+from mcgw.v1.device_service_pb2 import EmergencyChange as EmergencyChange
 from mcgw.v1.device_service_pb2 import ReportBatch as ReportBatch
 from mcgw.v1.device_service_pb2 import LocationAnswer as LocationAnswer
 from mcgw.v1.device_service_pb2 import StoredReport as StoredReport
@@ -103,6 +104,10 @@ from mcgw.v1.directory_service_pb2 import DIRECTORY_ACTION_AFFILIATE as DIRECTOR
 from mcgw.v1.directory_service_pb2 import DIRECTORY_ACTION_DEAFFILIATE as DIRECTORY_ACTION_DEAFFILIATE
 from mcgw.v1.directory_service_pb2 import DIRECTORY_ACTION_CONFIGURE as DIRECTORY_ACTION_CONFIGURE
 from mcgw.v1.directory_service_pb2_grpc import DirectoryServiceStub as DirectoryServiceStub
+from mcgw.v1.gateway_context_pb2 import GatewayOptions as GatewayOptions
+from mcgw.v1.gateway_context_pb2 import QueryHint as QueryHint
+from mcgw.v1.gateway_context_pb2 import GatewayContext as GatewayContext
+from mcgw.v1.gateway_context_pb2 import Person as Person
 from mcgw.v1.history_pb2 import HistoryFilter as HistoryFilter
 from mcgw.v1.history_pb2 import HistoryStatus as HistoryStatus
 from mcgw.v1.history_pb2 import TriggerSummary as TriggerSummary
@@ -149,6 +154,7 @@ from mcgw.v1.identity_pb2 import SERVICE_MCDATA as SERVICE_MCDATA
 from mcgw.v1.location_pb2 import Point as Point
 from mcgw.v1.location_pb2 import Location as Location
 from mcgw.v1.location_pb2 import Report as Report
+from mcgw.v1.location_pb2 import RadioState as RadioState
 from mcgw.v1.location_pb2 import TriggerEvent as TriggerEvent
 from mcgw.v1.location_pb2 import TRIGGER_EVENT_UNSPECIFIED as TRIGGER_EVENT_UNSPECIFIED
 from mcgw.v1.location_pb2 import TRIGGER_EVENT_ON_DEMAND as TRIGGER_EVENT_ON_DEMAND
@@ -194,4 +200,5 @@ from mcgw.v1.location_service_pb2 import GAP_REASON_SLOW_READER as GAP_REASON_SL
 from mcgw.v1.location_service_pb2 import GAP_REASON_REPLAY_WINDOW as GAP_REASON_REPLAY_WINDOW
 from mcgw.v1.location_service_pb2 import GAP_REASON_INVALID_REPORT as GAP_REASON_INVALID_REPORT
 from mcgw.v1.location_service_pb2 import GAP_REASON_AUDIT_UNAVAILABLE as GAP_REASON_AUDIT_UNAVAILABLE
+from mcgw.v1.location_service_pb2 import GAP_REASON_OFF_NETWORK as GAP_REASON_OFF_NETWORK
 from mcgw.v1.location_service_pb2_grpc import LocationServiceStub as LocationServiceStub

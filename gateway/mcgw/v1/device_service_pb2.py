@@ -23,13 +23,14 @@ _sym_db = _symbol_database.Default()
 
 
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 from mcgw.v1 import configuration_pb2 as mcgw_dot_v1_dot_configuration__pb2
 from mcgw.v1 import history_pb2 as mcgw_dot_v1_dot_history__pb2
 from mcgw.v1 import identity_pb2 as mcgw_dot_v1_dot_identity__pb2
 from mcgw.v1 import location_pb2 as mcgw_dot_v1_dot_location__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cmcgw/v1/device_service.proto\x12\x07mcgw.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1bmcgw/v1/configuration.proto\x1a\x15mcgw/v1/history.proto\x1a\x16mcgw/v1/identity.proto\x1a\x16mcgw/v1/location.proto\")\n\x07RadioId\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x10\n\x08ue_label\x18\x02 \x01(\t\"\x8c\x01\n\x0cRegistration\x12\x1f\n\x05radio\x18\x01 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\'\n\x0bservice_ids\x18\x02 \x03(\x0b\x32\x12.mcgw.v1.ServiceId\x12\x32\n\x16unsupported_parameters\x18\x03 \x03(\x0e\x32\x12.mcgw.v1.Parameter\"A\n\x0bReportBatch\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12 \n\x07reports\x18\x02 \x03(\x0b\x32\x0f.mcgw.v1.Report\"\xac\x01\n\x0eLocationAnswer\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\x1f\n\x06result\x18\x03 \x01(\x0e\x32\x0f.mcgw.v1.Result\x12\x1f\n\x06report\x18\x04 \x01(\x0b\x32\x0f.mcgw.v1.Report\x12%\n\trequester\x18\x05 \x01(\x0b\x32\x12.mcgw.v1.Requester\"?\n\x0cStoredReport\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\x1f\n\x06report\x18\x02 \x01(\x0b\x32\x0f.mcgw.v1.Report\"\xa0\x01\n\rHistoryAnswer\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12&\n\x06status\x18\x03 \x01(\x0b\x32\x16.mcgw.v1.HistoryStatus\x12&\n\x07reports\x18\x04 \x03(\x0b\x32\x15.mcgw.v1.StoredReport\x12\x0c\n\x04last\x18\x05 \x01(\x08\"\xff\x01\n\rAttachRequest\x12\x11\n\tsender_id\x18\x01 \x01(\t\x12,\n\rregistrations\x18\x02 \x03(\x0b\x32\x15.mcgw.v1.Registration\x12#\n\x05\x62\x61tch\x18\x03 \x01(\x0b\x32\x14.mcgw.v1.ReportBatch\x12\x31\n\x10location_answers\x18\x04 \x03(\x0b\x32\x17.mcgw.v1.LocationAnswer\x12/\n\x0fhistory_answers\x18\x05 \x03(\x0b\x32\x16.mcgw.v1.HistoryAnswer\x12$\n\ndepartures\x18\x06 \x03(\x0b\x32\x10.mcgw.v1.RadioId\"n\n\x12RadioConfiguration\x12 \n\x06radios\x18\x01 \x03(\x0b\x32\x10.mcgw.v1.RadioId\x12\x36\n\rconfiguration\x18\x02 \x01(\x0b\x32\x1f.mcgw.v1.ReportingConfiguration\"\x83\x01\n\rLocationQuery\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12%\n\trequester\x18\x03 \x01(\x0b\x32\x12.mcgw.v1.Requester\x12\x18\n\x10\x66unctional_alias\x18\x04 \x01(\t\"*\n\x0bNumberRange\x12\r\n\x05\x66irst\x18\x01 \x01(\x04\x12\x0c\n\x04last\x18\x02 \x01(\x04\"\xde\x01\n\x0cHistoryQuery\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12&\n\x06\x61\x63tion\x18\x03 \x01(\x0e\x32\x16.mcgw.v1.HistoryAction\x12&\n\x06\x66ilter\x18\x04 \x01(\x0b\x32\x16.mcgw.v1.HistoryFilter\x12\"\n\x04held\x18\x05 \x03(\x0b\x32\x14.mcgw.v1.NumberRange\x12\'\n\x04pace\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\"b\n\tRejection\x12\x1f\n\x05radio\x18\x01 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\r\n\x05index\x18\x03 \x01(\r\x12\x13\n\x0b\x64\x65scription\x18\x04 \x01(\t\"\xa5\x02\n\x0e\x41ttachResponse\x12&\n\nrejections\x18\x01 \x03(\x0b\x32\x12.mcgw.v1.Rejection\x12\x1d\n\x15\x61\x63knowledged_sequence\x18\x02 \x01(\x04\x12\x33\n\x0e\x63onfigurations\x18\x03 \x03(\x0b\x32\x1b.mcgw.v1.RadioConfiguration\x12\x30\n\x10location_queries\x18\x04 \x03(\x0b\x32\x16.mcgw.v1.LocationQuery\x12.\n\x0fhistory_queries\x18\x05 \x03(\x0b\x32\x15.mcgw.v1.HistoryQuery\x12\x35\n\x12heartbeat_interval\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\"m\n\x16SubmitXmlReportRequest\x12\x1f\n\x05radio\x18\x01 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\x0c\n\x04\x62ody\x18\x02 \x01(\x0c\x12$\n\x07\x64ialect\x18\x03 \x01(\x0e\x32\x13.mcgw.v1.XmlDialect\";\n\x17SubmitXmlReportResponse\x12 \n\x07reports\x18\x01 \x03(\x0b\x32\x0f.mcgw.v1.Report*\x80\x01\n\rHistoryAction\x12\x1e\n\x1aHISTORY_ACTION_UNSPECIFIED\x10\x00\x12\x19\n\x15HISTORY_ACTION_STATUS\x10\x01\x12\x19\n\x15HISTORY_ACTION_UPLOAD\x10\x02\x12\x19\n\x15HISTORY_ACTION_CANCEL\x10\x03*Y\n\nXmlDialect\x12\x1b\n\x17XML_DIALECT_UNSPECIFIED\x10\x00\x12\x15\n\x11XML_DIALECT_CODED\x10\x01\x12\x17\n\x13XML_DIALECT_DEGREES\x10\x02\x32\xa4\x01\n\rDeviceService\x12=\n\x06\x41ttach\x12\x16.mcgw.v1.AttachRequest\x1a\x17.mcgw.v1.AttachResponse(\x01\x30\x01\x12T\n\x0fSubmitXmlReport\x12\x1f.mcgw.v1.SubmitXmlReportRequest\x1a .mcgw.v1.SubmitXmlReportResponseBN\n\x0borg.mcgw.v1B\x12\x44\x65viceServiceProtoP\x01Z\x1fmcgw.example/gen/mcgw/v1;mcgwv1\xaa\x02\x07Mcgw.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cmcgw/v1/device_service.proto\x12\x07mcgw.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1bmcgw/v1/configuration.proto\x1a\x15mcgw/v1/history.proto\x1a\x16mcgw/v1/identity.proto\x1a\x16mcgw/v1/location.proto\")\n\x07RadioId\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x10\n\x08ue_label\x18\x02 \x01(\t\"\xa4\x01\n\x0cRegistration\x12\x1f\n\x05radio\x18\x01 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\'\n\x0bservice_ids\x18\x02 \x03(\x0b\x32\x12.mcgw.v1.ServiceId\x12\x32\n\x16unsupported_parameters\x18\x03 \x03(\x0e\x32\x12.mcgw.v1.Parameter\x12\x16\n\x0estored_reports\x18\x04 \x01(\x08\"\xb5\x01\n\x0f\x45mergencyChange\x12\x1f\n\x05radio\x18\x01 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\x11\n\temergency\x18\x02 \x01(\x08\x12&\n\x07trigger\x18\x03 \x01(\x0e\x32\x15.mcgw.v1.TriggerEvent\x12/\n\x0b\x63hange_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x15\n\rafter_reports\x18\x05 \x01(\r\"v\n\x0bReportBatch\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12 \n\x07reports\x18\x02 \x03(\x0b\x32\x0f.mcgw.v1.Report\x12\x33\n\x11\x65mergency_changes\x18\x03 \x03(\x0b\x32\x18.mcgw.v1.EmergencyChange\"\xac\x01\n\x0eLocationAnswer\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\x1f\n\x06result\x18\x03 \x01(\x0e\x32\x0f.mcgw.v1.Result\x12\x1f\n\x06report\x18\x04 \x01(\x0b\x32\x0f.mcgw.v1.Report\x12%\n\trequester\x18\x05 \x01(\x0b\x32\x12.mcgw.v1.Requester\"?\n\x0cStoredReport\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\x1f\n\x06report\x18\x02 \x01(\x0b\x32\x0f.mcgw.v1.Report\"\xa0\x01\n\rHistoryAnswer\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12&\n\x06status\x18\x03 \x01(\x0b\x32\x16.mcgw.v1.HistoryStatus\x12&\n\x07reports\x18\x04 \x03(\x0b\x32\x15.mcgw.v1.StoredReport\x12\x0c\n\x04last\x18\x05 \x01(\x08\"\xff\x01\n\rAttachRequest\x12\x11\n\tsender_id\x18\x01 \x01(\t\x12,\n\rregistrations\x18\x02 \x03(\x0b\x32\x15.mcgw.v1.Registration\x12#\n\x05\x62\x61tch\x18\x03 \x01(\x0b\x32\x14.mcgw.v1.ReportBatch\x12\x31\n\x10location_answers\x18\x04 \x03(\x0b\x32\x17.mcgw.v1.LocationAnswer\x12/\n\x0fhistory_answers\x18\x05 \x03(\x0b\x32\x16.mcgw.v1.HistoryAnswer\x12$\n\ndepartures\x18\x06 \x03(\x0b\x32\x10.mcgw.v1.RadioId\"n\n\x12RadioConfiguration\x12 \n\x06radios\x18\x01 \x03(\x0b\x32\x10.mcgw.v1.RadioId\x12\x36\n\rconfiguration\x18\x02 \x01(\x0b\x32\x1f.mcgw.v1.ReportingConfiguration\"\x83\x01\n\rLocationQuery\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12%\n\trequester\x18\x03 \x01(\x0b\x32\x12.mcgw.v1.Requester\x12\x18\n\x10\x66unctional_alias\x18\x04 \x01(\t\"*\n\x0bNumberRange\x12\r\n\x05\x66irst\x18\x01 \x01(\x04\x12\x0c\n\x04last\x18\x02 \x01(\x04\"\xde\x01\n\x0cHistoryQuery\x12\x10\n\x08query_id\x18\x01 \x01(\t\x12\x1f\n\x05radio\x18\x02 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12&\n\x06\x61\x63tion\x18\x03 \x01(\x0e\x32\x16.mcgw.v1.HistoryAction\x12&\n\x06\x66ilter\x18\x04 \x01(\x0b\x32\x16.mcgw.v1.HistoryFilter\x12\"\n\x04held\x18\x05 \x03(\x0b\x32\x14.mcgw.v1.NumberRange\x12\'\n\x04pace\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\"b\n\tRejection\x12\x1f\n\x05radio\x18\x01 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\r\n\x05index\x18\x03 \x01(\r\x12\x13\n\x0b\x64\x65scription\x18\x04 \x01(\t\"\xcb\x02\n\x0e\x41ttachResponse\x12&\n\nrejections\x18\x01 \x03(\x0b\x32\x12.mcgw.v1.Rejection\x12\x1d\n\x15\x61\x63knowledged_sequence\x18\x02 \x01(\x04\x12\x33\n\x0e\x63onfigurations\x18\x03 \x03(\x0b\x32\x1b.mcgw.v1.RadioConfiguration\x12\x30\n\x10location_queries\x18\x04 \x03(\x0b\x32\x16.mcgw.v1.LocationQuery\x12.\n\x0fhistory_queries\x18\x05 \x03(\x0b\x32\x15.mcgw.v1.HistoryQuery\x12\x35\n\x12heartbeat_interval\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12$\n\x08warnings\x18\x07 \x03(\x0b\x32\x12.mcgw.v1.Rejection\"m\n\x16SubmitXmlReportRequest\x12\x1f\n\x05radio\x18\x01 \x01(\x0b\x32\x10.mcgw.v1.RadioId\x12\x0c\n\x04\x62ody\x18\x02 \x01(\x0c\x12$\n\x07\x64ialect\x18\x03 \x01(\x0e\x32\x13.mcgw.v1.XmlDialect\"M\n\x17SubmitXmlReportResponse\x12 \n\x07reports\x18\x01 \x03(\x0b\x32\x0f.mcgw.v1.Report\x12\x10\n\x08warnings\x18\x02 \x03(\t*\x80\x01\n\rHistoryAction\x12\x1e\n\x1aHISTORY_ACTION_UNSPECIFIED\x10\x00\x12\x19\n\x15HISTORY_ACTION_STATUS\x10\x01\x12\x19\n\x15HISTORY_ACTION_UPLOAD\x10\x02\x12\x19\n\x15HISTORY_ACTION_CANCEL\x10\x03*Y\n\nXmlDialect\x12\x1b\n\x17XML_DIALECT_UNSPECIFIED\x10\x00\x12\x15\n\x11XML_DIALECT_CODED\x10\x01\x12\x17\n\x13XML_DIALECT_DEGREES\x10\x02\x32\xa4\x01\n\rDeviceService\x12=\n\x06\x41ttach\x12\x16.mcgw.v1.AttachRequest\x1a\x17.mcgw.v1.AttachResponse(\x01\x30\x01\x12T\n\x0fSubmitXmlReport\x12\x1f.mcgw.v1.SubmitXmlReportRequest\x1a .mcgw.v1.SubmitXmlReportResponseBN\n\x0borg.mcgw.v1B\x12\x44\x65viceServiceProtoP\x01Z\x1fmcgw.example/gen/mcgw/v1;mcgwv1\xaa\x02\x07Mcgw.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,40 +38,42 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'mcgw.v1.device_service_pb2'
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\013org.mcgw.v1B\022DeviceServiceProtoP\001Z\037mcgw.example/gen/mcgw/v1;mcgwv1\252\002\007Mcgw.V1'
-  _globals['_HISTORYACTION']._serialized_start=2171
-  _globals['_HISTORYACTION']._serialized_end=2299
-  _globals['_XMLDIALECT']._serialized_start=2301
-  _globals['_XMLDIALECT']._serialized_end=2390
-  _globals['_RADIOID']._serialized_start=173
-  _globals['_RADIOID']._serialized_end=214
-  _globals['_REGISTRATION']._serialized_start=217
-  _globals['_REGISTRATION']._serialized_end=357
-  _globals['_REPORTBATCH']._serialized_start=359
-  _globals['_REPORTBATCH']._serialized_end=424
-  _globals['_LOCATIONANSWER']._serialized_start=427
-  _globals['_LOCATIONANSWER']._serialized_end=599
-  _globals['_STOREDREPORT']._serialized_start=601
-  _globals['_STOREDREPORT']._serialized_end=664
-  _globals['_HISTORYANSWER']._serialized_start=667
-  _globals['_HISTORYANSWER']._serialized_end=827
-  _globals['_ATTACHREQUEST']._serialized_start=830
-  _globals['_ATTACHREQUEST']._serialized_end=1085
-  _globals['_RADIOCONFIGURATION']._serialized_start=1087
-  _globals['_RADIOCONFIGURATION']._serialized_end=1197
-  _globals['_LOCATIONQUERY']._serialized_start=1200
-  _globals['_LOCATIONQUERY']._serialized_end=1331
-  _globals['_NUMBERRANGE']._serialized_start=1333
-  _globals['_NUMBERRANGE']._serialized_end=1375
-  _globals['_HISTORYQUERY']._serialized_start=1378
-  _globals['_HISTORYQUERY']._serialized_end=1600
-  _globals['_REJECTION']._serialized_start=1602
-  _globals['_REJECTION']._serialized_end=1700
-  _globals['_ATTACHRESPONSE']._serialized_start=1703
-  _globals['_ATTACHRESPONSE']._serialized_end=1996
-  _globals['_SUBMITXMLREPORTREQUEST']._serialized_start=1998
-  _globals['_SUBMITXMLREPORTREQUEST']._serialized_end=2107
-  _globals['_SUBMITXMLREPORTRESPONSE']._serialized_start=2109
-  _globals['_SUBMITXMLREPORTRESPONSE']._serialized_end=2168
-  _globals['_DEVICESERVICE']._serialized_start=2393
-  _globals['_DEVICESERVICE']._serialized_end=2557
+  _globals['_HISTORYACTION']._serialized_start=2521
+  _globals['_HISTORYACTION']._serialized_end=2649
+  _globals['_XMLDIALECT']._serialized_start=2651
+  _globals['_XMLDIALECT']._serialized_end=2740
+  _globals['_RADIOID']._serialized_start=206
+  _globals['_RADIOID']._serialized_end=247
+  _globals['_REGISTRATION']._serialized_start=250
+  _globals['_REGISTRATION']._serialized_end=414
+  _globals['_EMERGENCYCHANGE']._serialized_start=417
+  _globals['_EMERGENCYCHANGE']._serialized_end=598
+  _globals['_REPORTBATCH']._serialized_start=600
+  _globals['_REPORTBATCH']._serialized_end=718
+  _globals['_LOCATIONANSWER']._serialized_start=721
+  _globals['_LOCATIONANSWER']._serialized_end=893
+  _globals['_STOREDREPORT']._serialized_start=895
+  _globals['_STOREDREPORT']._serialized_end=958
+  _globals['_HISTORYANSWER']._serialized_start=961
+  _globals['_HISTORYANSWER']._serialized_end=1121
+  _globals['_ATTACHREQUEST']._serialized_start=1124
+  _globals['_ATTACHREQUEST']._serialized_end=1379
+  _globals['_RADIOCONFIGURATION']._serialized_start=1381
+  _globals['_RADIOCONFIGURATION']._serialized_end=1491
+  _globals['_LOCATIONQUERY']._serialized_start=1494
+  _globals['_LOCATIONQUERY']._serialized_end=1625
+  _globals['_NUMBERRANGE']._serialized_start=1627
+  _globals['_NUMBERRANGE']._serialized_end=1669
+  _globals['_HISTORYQUERY']._serialized_start=1672
+  _globals['_HISTORYQUERY']._serialized_end=1894
+  _globals['_REJECTION']._serialized_start=1896
+  _globals['_REJECTION']._serialized_end=1994
+  _globals['_ATTACHRESPONSE']._serialized_start=1997
+  _globals['_ATTACHRESPONSE']._serialized_end=2328
+  _globals['_SUBMITXMLREPORTREQUEST']._serialized_start=2330
+  _globals['_SUBMITXMLREPORTREQUEST']._serialized_end=2439
+  _globals['_SUBMITXMLREPORTRESPONSE']._serialized_start=2441
+  _globals['_SUBMITXMLREPORTRESPONSE']._serialized_end=2518
+  _globals['_DEVICESERVICE']._serialized_start=2743
+  _globals['_DEVICESERVICE']._serialized_end=2907
 # @@protoc_insertion_point(module_scope)

@@ -7,6 +7,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from mcgw.v1 import configuration_pb2 as _configuration_pb2
@@ -113,14 +114,20 @@ class Registration(_message.Message):
     RADIO_FIELD_NUMBER: _builtins.int
     SERVICE_IDS_FIELD_NUMBER: _builtins.int
     UNSUPPORTED_PARAMETERS_FIELD_NUMBER: _builtins.int
+    STORED_REPORTS_FIELD_NUMBER: _builtins.int
+    stored_reports: _builtins.bool
+    """The radio has stored reports off the network since it last registered.
+    Subscribers get GAP_REASON_OFF_NETWORK.
+    """
     @_builtins.property
     def radio(self) -> Global___RadioId:
         """The radio."""
 
     @_builtins.property
     def service_ids(self) -> _containers.RepeatedCompositeFieldContainer[_identity_pb2.ServiceId]:
-        """All of the user's MC service IDs; each may then be a target. Empty:
-        `radio.user`, for MCPTT.
+        """The user's MC service IDs; each may then be a target. They add to those
+        that the LMS knows, and never take one that an MC service server enrolled
+        for another user. With none known: `radio.user`, for MCPTT.
         """
 
     @_builtins.property
@@ -133,14 +140,61 @@ class Registration(_message.Message):
         radio: Global___RadioId | None = ...,
         service_ids: _abc.Iterable[_identity_pb2.ServiceId] | None = ...,
         unsupported_parameters: _abc.Iterable[_configuration_pb2.Parameter.ValueType] | None = ...,
+        stored_reports: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["radio", b"radio"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["radio", b"radio", "service_ids", b"service_ids", "unsupported_parameters", b"unsupported_parameters"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["radio", b"radio", "service_ids", b"service_ids", "stored_reports", b"stored_reports", "unsupported_parameters", b"unsupported_parameters"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Registration: _TypeAlias = Registration  # noqa: Y015
+
+@_typing.final
+class EmergencyChange(_message.Message):
+    """A radio raises or ends an emergency, with or without a position."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RADIO_FIELD_NUMBER: _builtins.int
+    EMERGENCY_FIELD_NUMBER: _builtins.int
+    TRIGGER_FIELD_NUMBER: _builtins.int
+    CHANGE_TIME_FIELD_NUMBER: _builtins.int
+    AFTER_REPORTS_FIELD_NUMBER: _builtins.int
+    emergency: _builtins.bool
+    """True raises it, and false ends it. Saying either twice does no harm."""
+    trigger: _location_pb2.TriggerEvent.ValueType
+    """What raised it: an emergency alert, an emergency call or an imminent peril
+    call. Unspecified: an alert.
+    """
+    after_reports: _builtins.int
+    """How many of the batch's reports came before it."""
+    @_builtins.property
+    def radio(self) -> Global___RadioId:
+        """The radio."""
+
+    @_builtins.property
+    def change_time(self) -> _timestamp_pb2.Timestamp:
+        """When, by the clock that dates the radio's reports. A routine report that was
+        measured later ends the emergency. Absent: the time of receipt.
+        """
+
+    def __init__(
+        self,
+        *,
+        radio: Global___RadioId | None = ...,
+        emergency: _builtins.bool = ...,
+        trigger: _location_pb2.TriggerEvent.ValueType = ...,
+        change_time: _timestamp_pb2.Timestamp | None = ...,
+        after_reports: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["change_time", b"change_time", "radio", b"radio"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_reports", b"after_reports", "change_time", b"change_time", "emergency", b"emergency", "radio", b"radio", "trigger", b"trigger"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EmergencyChange: _TypeAlias = EmergencyChange  # noqa: Y015
 
 @_typing.final
 class ReportBatch(_message.Message):
@@ -150,6 +204,7 @@ class ReportBatch(_message.Message):
 
     SEQUENCE_FIELD_NUMBER: _builtins.int
     REPORTS_FIELD_NUMBER: _builtins.int
+    EMERGENCY_CHANGES_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """1 for a sender's first batch, and rising. Until it is acknowledged, a batch
     is sent again on each new stream, unchanged and in order.
@@ -158,15 +213,22 @@ class ReportBatch(_message.Message):
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.Report]:
         """The reports; `user` and `ue_label` name the radio."""
 
+    @_builtins.property
+    def emergency_changes(self) -> _containers.RepeatedCompositeFieldContainer[Global___EmergencyChange]:
+        """Alerts that have no report, and ends, in order. One that is refused gets a
+        Rejection whose index counts on from the last report's.
+        """
+
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         reports: _abc.Iterable[_location_pb2.Report] | None = ...,
+        emergency_changes: _abc.Iterable[Global___EmergencyChange] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["emergency_changes", b"emergency_changes", "reports", b"reports", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -540,6 +602,7 @@ class AttachResponse(_message.Message):
     LOCATION_QUERIES_FIELD_NUMBER: _builtins.int
     HISTORY_QUERIES_FIELD_NUMBER: _builtins.int
     HEARTBEAT_INTERVAL_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     acknowledged_sequence: _builtins.int
     """Every batch of this sender up to this one is on disk. 0: no news."""
     @_builtins.property
@@ -562,6 +625,12 @@ class AttachResponse(_message.Message):
     def heartbeat_interval(self) -> _duration_pb2.Duration:
         """As SubscribeResponse.heartbeat_interval. First message only."""
 
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rejection]:
+        """What was accepted without some part, such as a report whose point is good
+        and whose bearing is not. `description` says what was dropped.
+        """
+
     def __init__(
         self,
         *,
@@ -571,10 +640,11 @@ class AttachResponse(_message.Message):
         location_queries: _abc.Iterable[Global___LocationQuery] | None = ...,
         history_queries: _abc.Iterable[Global___HistoryQuery] | None = ...,
         heartbeat_interval: _duration_pb2.Duration | None = ...,
+        warnings: _abc.Iterable[Global___Rejection] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["heartbeat_interval", b"heartbeat_interval"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged_sequence", b"acknowledged_sequence", "configurations", b"configurations", "heartbeat_interval", b"heartbeat_interval", "history_queries", b"history_queries", "location_queries", b"location_queries", "rejections", b"rejections"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged_sequence", b"acknowledged_sequence", "configurations", b"configurations", "heartbeat_interval", b"heartbeat_interval", "history_queries", b"history_queries", "location_queries", b"location_queries", "rejections", b"rejections", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -619,18 +689,24 @@ class SubmitXmlReportResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     REPORTS_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.Report]:
         """The reports as they were stored."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What was dropped or assumed, for a person."""
 
     def __init__(
         self,
         *,
         reports: _abc.Iterable[_location_pb2.Report] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reports", b"reports", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16mcgw/v1/identity.proto\x12\x07mcgw.v1\"C\n\tRequester\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x18\n\x10\x66unctional_alias\x18\x02 \x01(\t\x12\x0e\n\x06system\x18\x03 \x01(\t\"D\n\x07Targets\x12\r\n\x05users\x18\x01 \x03(\t\x12\x1a\n\x12\x66unctional_aliases\x18\x02 \x03(\t\x12\x0e\n\x06groups\x18\x03 \x03(\t\"\x91\x01\n\x07Outcome\x12\x0e\n\x06target\x18\x01 \x01(\t\x12\x1f\n\x06result\x18\x02 \x01(\x0e\x32\x0f.mcgw.v1.Result\x12!\n\x04kind\x18\x03 \x01(\x0e\x32\x13.mcgw.v1.TargetKind\x12\x0b\n\x03via\x18\x04 \x01(\t\x12%\n\x08via_kind\x18\x05 \x01(\x0e\x32\x13.mcgw.v1.TargetKind\":\n\tServiceId\x12!\n\x07service\x18\x01 \x01(\x0e\x32\x10.mcgw.v1.Service\x12\n\n\x02id\x18\x02 \x01(\t*x\n\nTargetKind\x12\x1b\n\x17TARGET_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10TARGET_KIND_USER\x10\x01\x12 \n\x1cTARGET_KIND_FUNCTIONAL_ALIAS\x10\x02\x12\x15\n\x11TARGET_KIND_GROUP\x10\x03*\xc2\x03\n\x06Result\x12\x16\n\x12RESULT_UNSPECIFIED\x10\x00\x12\r\n\tRESULT_OK\x10\x01\x12\x11\n\rRESULT_DENIED\x10\x02\x12\x19\n\x15RESULT_UNKNOWN_TARGET\x10\x03\x12\x11\n\rRESULT_NO_FIX\x10\x04\x12\x16\n\x12RESULT_UNREACHABLE\x10\x05\x12\x12\n\x0eRESULT_REFUSED\x10\x06\x12\x15\n\x11RESULT_RESTRICTED\x10\x07\x12\x13\n\x0fRESULT_WITHHELD\x10\x08\x12\x16\n\x12RESULT_UNAVAILABLE\x10\t\x12\x12\n\x0eRESULT_PENDING\x10\n\x12\x16\n\x12RESULT_INTERRUPTED\x10\x0b\x12\x14\n\x10RESULT_CANCELLED\x10\x0c\x12\x12\n\x0eRESULT_EXPIRED\x10\r\x12\x19\n\x15RESULT_NOT_SUBSCRIBED\x10\x0e\x12\x0f\n\x0bRESULT_LEFT\x10\x0f\x12\x16\n\x12RESULT_UNSUPPORTED\x10\x10\x12\x15\n\x11RESULT_OVER_LIMIT\x10\x11\x12\x1c\n\x18RESULT_DIFFERENT_SERVICE\x10\x12\x12\x11\n\rRESULT_FAILED\x10\x13*^\n\x07Service\x12\x17\n\x13SERVICE_UNSPECIFIED\x10\x00\x12\x11\n\rSERVICE_MCPTT\x10\x01\x12\x13\n\x0fSERVICE_MCVIDEO\x10\x02\x12\x12\n\x0eSERVICE_MCDATA\x10\x03\x42I\n\x0borg.mcgw.v1B\rIdentityProtoP\x01Z\x1fmcgw.example/gen/mcgw/v1;mcgwv1\xaa\x02\x07Mcgw.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16mcgw/v1/identity.proto\x12\x07mcgw.v1\"C\n\tRequester\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x18\n\x10\x66unctional_alias\x18\x02 \x01(\t\x12\x0e\n\x06system\x18\x03 \x01(\t\"D\n\x07Targets\x12\r\n\x05users\x18\x01 \x03(\t\x12\x1a\n\x12\x66unctional_aliases\x18\x02 \x03(\t\x12\x0e\n\x06groups\x18\x03 \x03(\t\"\xab\x01\n\x07Outcome\x12\x0e\n\x06target\x18\x01 \x01(\t\x12\x1f\n\x06result\x18\x02 \x01(\x0e\x32\x0f.mcgw.v1.Result\x12!\n\x04kind\x18\x03 \x01(\x0e\x32\x13.mcgw.v1.TargetKind\x12\x0b\n\x03via\x18\x04 \x01(\t\x12%\n\x08via_kind\x18\x05 \x01(\x0e\x32\x13.mcgw.v1.TargetKind\x12\x18\n\x10members_complete\x18\x06 \x01(\x08\":\n\tServiceId\x12!\n\x07service\x18\x01 \x01(\x0e\x32\x10.mcgw.v1.Service\x12\n\n\x02id\x18\x02 \x01(\t*x\n\nTargetKind\x12\x1b\n\x17TARGET_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10TARGET_KIND_USER\x10\x01\x12 \n\x1cTARGET_KIND_FUNCTIONAL_ALIAS\x10\x02\x12\x15\n\x11TARGET_KIND_GROUP\x10\x03*\xc2\x03\n\x06Result\x12\x16\n\x12RESULT_UNSPECIFIED\x10\x00\x12\r\n\tRESULT_OK\x10\x01\x12\x11\n\rRESULT_DENIED\x10\x02\x12\x19\n\x15RESULT_UNKNOWN_TARGET\x10\x03\x12\x11\n\rRESULT_NO_FIX\x10\x04\x12\x16\n\x12RESULT_UNREACHABLE\x10\x05\x12\x12\n\x0eRESULT_REFUSED\x10\x06\x12\x15\n\x11RESULT_RESTRICTED\x10\x07\x12\x13\n\x0fRESULT_WITHHELD\x10\x08\x12\x16\n\x12RESULT_UNAVAILABLE\x10\t\x12\x12\n\x0eRESULT_PENDING\x10\n\x12\x16\n\x12RESULT_INTERRUPTED\x10\x0b\x12\x14\n\x10RESULT_CANCELLED\x10\x0c\x12\x12\n\x0eRESULT_EXPIRED\x10\r\x12\x19\n\x15RESULT_NOT_SUBSCRIBED\x10\x0e\x12\x0f\n\x0bRESULT_LEFT\x10\x0f\x12\x16\n\x12RESULT_UNSUPPORTED\x10\x10\x12\x15\n\x11RESULT_OVER_LIMIT\x10\x11\x12\x1c\n\x18RESULT_DIFFERENT_SERVICE\x10\x12\x12\x11\n\rRESULT_FAILED\x10\x13*^\n\x07Service\x12\x17\n\x13SERVICE_UNSPECIFIED\x10\x00\x12\x11\n\rSERVICE_MCPTT\x10\x01\x12\x13\n\x0fSERVICE_MCVIDEO\x10\x02\x12\x12\n\x0eSERVICE_MCDATA\x10\x03\x42I\n\x0borg.mcgw.v1B\rIdentityProtoP\x01Z\x1fmcgw.example/gen/mcgw/v1;mcgwv1\xaa\x02\x07Mcgw.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,18 +32,18 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'mcgw.v1.identity_pb2', _glo
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\013org.mcgw.v1B\rIdentityProtoP\001Z\037mcgw.example/gen/mcgw/v1;mcgwv1\252\002\007Mcgw.V1'
-  _globals['_TARGETKIND']._serialized_start=382
-  _globals['_TARGETKIND']._serialized_end=502
-  _globals['_RESULT']._serialized_start=505
-  _globals['_RESULT']._serialized_end=955
-  _globals['_SERVICE']._serialized_start=957
-  _globals['_SERVICE']._serialized_end=1051
+  _globals['_TARGETKIND']._serialized_start=408
+  _globals['_TARGETKIND']._serialized_end=528
+  _globals['_RESULT']._serialized_start=531
+  _globals['_RESULT']._serialized_end=981
+  _globals['_SERVICE']._serialized_start=983
+  _globals['_SERVICE']._serialized_end=1077
   _globals['_REQUESTER']._serialized_start=35
   _globals['_REQUESTER']._serialized_end=102
   _globals['_TARGETS']._serialized_start=104
   _globals['_TARGETS']._serialized_end=172
   _globals['_OUTCOME']._serialized_start=175
-  _globals['_OUTCOME']._serialized_end=320
-  _globals['_SERVICEID']._serialized_start=322
-  _globals['_SERVICEID']._serialized_end=380
+  _globals['_OUTCOME']._serialized_end=346
+  _globals['_SERVICEID']._serialized_start=348
+  _globals['_SERVICEID']._serialized_end=406
 # @@protoc_insertion_point(module_scope)

@@ -308,6 +308,7 @@ class Outcome(_message.Message):
     KIND_FIELD_NUMBER: _builtins.int
     VIA_FIELD_NUMBER: _builtins.int
     VIA_KIND_FIELD_NUMBER: _builtins.int
+    MEMBERS_COMPLETE_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     """The ID, canonical, as the caller knows it."""
     result: Global___Result.ValueType
@@ -318,6 +319,12 @@ class Outcome(_message.Message):
     """The alias or group of the request that yielded this user; else empty."""
     via_kind: Global___TargetKind.ValueType
     """What kind of ID `via` is. Unset with no `via`."""
+    members_complete: _builtins.bool
+    """For an alias or group in a subscription: with this message, all its members
+    have been listed since the stream began or resumed. A member from before a
+    break who was not listed again is gone. Each hop of mcgw that saw the break
+    says RESULT_LEFT for those. Extension.
+    """
     def __init__(
         self,
         *,
@@ -326,10 +333,11 @@ class Outcome(_message.Message):
         kind: Global___TargetKind.ValueType = ...,
         via: _builtins.str = ...,
         via_kind: Global___TargetKind.ValueType = ...,
+        members_complete: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "result", b"result", "target", b"target", "via", b"via", "via_kind", b"via_kind"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "members_complete", b"members_complete", "result", b"result", "target", b"target", "via", b"via", "via_kind", b"via_kind"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

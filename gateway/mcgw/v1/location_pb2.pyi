@@ -187,8 +187,8 @@ class Location(_message.Message):
     ncgi: _builtins.str
     """The serving NR cell: six decimal digits, then 36 binary digits."""
     time_estimated: _builtins.bool
-    """`measure_time` is the time of receipt, because the radio gave none or one in
-    the future. Extension.
+    """`measure_time` is by the LMS's clock, because the radio gave no time or one
+    in the future, or its clock has stepped back. Extension.
     """
     precision_metres: _builtins.float
     """Set if the owner coarsened the position: `point` is then the centre of a
@@ -283,13 +283,15 @@ class Report(_message.Message):
     OFF_NETWORK_FIELD_NUMBER: _builtins.int
     SERVICE_IDS_FIELD_NUMBER: _builtins.int
     TRIGGER_IDS_FIELD_NUMBER: _builtins.int
+    EMERGENCY_UNSTATED_FIELD_NUMBER: _builtins.int
     user: _builtins.str
     """MC service ID of the reporting user. Required."""
     trigger: Global___TriggerEvent.ValueType
     """Triggering event."""
     emergency: _builtins.bool
     """The user is in an emergency: an alert, an emergency call or an imminent
-    peril call. Such a report is never thinned out and ignores intervals.
+    peril call. Such a report is never thinned out and ignores intervals. An
+    emergency may have no report at all: see RadioState.
     """
     ue_label: _builtins.str
     """MC service UE label: tells one user's radios apart. At most 128 bytes, with
@@ -302,6 +304,11 @@ class Report(_message.Message):
     off_network: _builtins.bool
     """The radio stored this report while it could not report (10.9.2.14 "History
     report").
+    """
+    emergency_unstated: _builtins.bool
+    """The radio did not say whether it is in an emergency, as in XML with no
+    ReportType. Such a report neither raises nor ends one, and the LMS sets
+    `emergency` from the radio's state. It stays within the system. Extension.
     """
     @_builtins.property
     def locations(self) -> _containers.RepeatedCompositeFieldContainer[Global___Location]:
@@ -343,11 +350,118 @@ class Report(_message.Message):
         off_network: _builtins.bool = ...,
         service_ids: _abc.Iterable[_identity_pb2.ServiceId] | None = ...,
         trigger_ids: _abc.Iterable[_builtins.str] | None = ...,
+        emergency_unstated: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["emergency", b"emergency", "functional_aliases", b"functional_aliases", "groups", b"groups", "last_known", b"last_known", "locations", b"locations", "off_network", b"off_network", "service_ids", b"service_ids", "trigger", b"trigger", "trigger_ids", b"trigger_ids", "ue_label", b"ue_label", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["emergency", b"emergency", "emergency_unstated", b"emergency_unstated", "functional_aliases", b"functional_aliases", "groups", b"groups", "last_known", b"last_known", "locations", b"locations", "off_network", b"off_network", "service_ids", b"service_ids", "trigger", b"trigger", "trigger_ids", b"trigger_ids", "ue_label", b"ue_label", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class RadioState(_message.Message):
+    """The state of one radio, apart from its position. Extension.
+
+    A radio is taken to be connected and in no emergency until a RadioState says
+    otherwise. One is sent at the start of a stream for each radio that is in an
+    emergency or not connected, and then on each change. It may be repeated. A
+    message holds at most one for a radio. It is mapped and withheld like a
+    report, and ignores intervals.
+
+    An emergency is raised by any live emergency report, or by an alert with no
+    position. It ends when the radio says so, or with a routine report that was
+    measured after the last emergency report. Where there is a last position, a
+    start or an end that has no report of its own also comes as a report, marked
+    `last_known`.
+
+    Once a user is no longer shown (any result but RESULT_OK, RESULT_PENDING and
+    RESULT_INTERRUPTED, by every way), or after GAP_REASON_REPLAY_WINDOW, what was
+    told of their radios is unknown, which is not the same as safe. The states are
+    then told afresh, as at the start. For a radio of which no RadioState has
+    come, as from a server that sends none, Report.emergency serves.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_FIELD_NUMBER: _builtins.int
+    UE_LABEL_FIELD_NUMBER: _builtins.int
+    EMERGENCY_FIELD_NUMBER: _builtins.int
+    CONNECTED_FIELD_NUMBER: _builtins.int
+    EMERGENCY_ENDED_FIELD_NUMBER: _builtins.int
+    CHANGE_TIME_FIELD_NUMBER: _builtins.int
+    WITHHELD_FIELD_NUMBER: _builtins.int
+    FUNCTIONAL_ALIASES_FIELD_NUMBER: _builtins.int
+    GROUPS_FIELD_NUMBER: _builtins.int
+    LAST_LOCATION_FIELD_NUMBER: _builtins.int
+    CONFIRM_TIME_FIELD_NUMBER: _builtins.int
+    user: _builtins.str
+    """MC service ID of the user, as in Report. Required."""
+    ue_label: _builtins.str
+    """MC service UE label, as in Report. Where the owner withholds labels, one
+    state stands for all the user's radios: in an emergency if any is, and not
+    connected if any is not.
+    """
+    emergency: _builtins.bool
+    """The radio is in an emergency, whether or not it has a position."""
+    connected: _builtins.bool
+    """Whether the radio has a link to its LMS. A lost link is told within 10 s.
+    Absent where the LMS cannot know, as for a radio that never registers.
+    """
+    emergency_ended: _builtins.bool
+    """This state is the end of an emergency."""
+    withheld: _builtins.bool
+    """The owner's terms no longer cover this radio, though they cover another of
+    the user's. The other fields repeat what was last told, and no end follows.
+    """
+    @_builtins.property
+    def change_time(self) -> _timestamp_pb2.Timestamp:
+        """When `emergency` last changed, by the LMS's clock. Absent if it never has,
+        or the owner's terms do not cover that time.
+        """
+
+    @_builtins.property
+    def functional_aliases(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Each alias of the request that yielded this user; at most 64."""
+
+    @_builtins.property
+    def groups(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Each group of the request that yielded this user; at most 64."""
+
+    @_builtins.property
+    def last_location(self) -> Global___Location:
+        """From an LMS to its gateway alone, if that sent GatewayOptions: the position
+        on which conditions are judged. Absent if there is none.
+        """
+
+    @_builtins.property
+    def confirm_time(self) -> _timestamp_pb2.Timestamp:
+        """Likewise: the latest time at which this state is known to have held, by the
+        LMS's clock. In a replay it may lie in the past.
+        """
+
+    def __init__(
+        self,
+        *,
+        user: _builtins.str = ...,
+        ue_label: _builtins.str = ...,
+        emergency: _builtins.bool = ...,
+        connected: _builtins.bool | None = ...,
+        emergency_ended: _builtins.bool = ...,
+        change_time: _timestamp_pb2.Timestamp | None = ...,
+        withheld: _builtins.bool = ...,
+        functional_aliases: _abc.Iterable[_builtins.str] | None = ...,
+        groups: _abc.Iterable[_builtins.str] | None = ...,
+        last_location: Global___Location | None = ...,
+        confirm_time: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_connected", b"_connected", "change_time", b"change_time", "confirm_time", b"confirm_time", "connected", b"connected", "last_location", b"last_location"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_connected", b"_connected", "change_time", b"change_time", "confirm_time", b"confirm_time", "connected", b"connected", "emergency", b"emergency", "emergency_ended", b"emergency_ended", "functional_aliases", b"functional_aliases", "groups", b"groups", "last_location", b"last_location", "ue_label", b"ue_label", "user", b"user", "withheld", b"withheld"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__connected: _TypeAlias = _typing.Literal["connected"]  # noqa: Y015
+    _WhichOneofArgType__connected: _TypeAlias = _typing.Literal["_connected", b"_connected"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__connected) -> _WhichOneofReturnType__connected | None: ...
+
+Global___RadioState: _TypeAlias = RadioState  # noqa: Y015

@@ -11,6 +11,7 @@ from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from mcgw.v1 import configuration_pb2 as _configuration_pb2
+from mcgw.v1 import gateway_context_pb2 as _gateway_context_pb2
 from mcgw.v1 import history_pb2 as _history_pb2
 from mcgw.v1 import identity_pb2 as _identity_pb2
 from mcgw.v1 import location_pb2 as _location_pb2
@@ -36,14 +37,18 @@ class _GapReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_GapReason.V
     GAP_REASON_SLOW_READER: _GapReason.ValueType  # 1
     """The subscriber fell far behind. The latest position follows."""
     GAP_REASON_REPLAY_WINDOW: _GapReason.ValueType  # 2
-    """The stream was away for longer than the owner can replay, or the user left
-    the alias or group meanwhile. Unless they are gone, the latest position
-    follows.
+    """The owner cannot replay some time: the stream was away for too long, it
+    broke before its first answer, or the store was put back from a backup. The
+    radio states and the latest position follow.
     """
     GAP_REASON_INVALID_REPORT: _GapReason.ValueType  # 3
     """A gateway dropped reports that broke the contract."""
     GAP_REASON_AUDIT_UNAVAILABLE: _GapReason.ValueType  # 4
     """A gateway could not write its audit log, and let only emergency reports by."""
+    GAP_REASON_OFF_NETWORK: _GapReason.ValueType  # 5
+    """The radio stored reports while it was off the network. RequestHistory
+    fetches them.
+    """
 
 class GapReason(_GapReason, metaclass=_GapReasonEnumTypeWrapper):
     """Why reports were left out."""
@@ -53,14 +58,18 @@ GAP_REASON_UNSPECIFIED: GapReason.ValueType  # 0
 GAP_REASON_SLOW_READER: GapReason.ValueType  # 1
 """The subscriber fell far behind. The latest position follows."""
 GAP_REASON_REPLAY_WINDOW: GapReason.ValueType  # 2
-"""The stream was away for longer than the owner can replay, or the user left
-the alias or group meanwhile. Unless they are gone, the latest position
-follows.
+"""The owner cannot replay some time: the stream was away for too long, it
+broke before its first answer, or the store was put back from a backup. The
+radio states and the latest position follow.
 """
 GAP_REASON_INVALID_REPORT: GapReason.ValueType  # 3
 """A gateway dropped reports that broke the contract."""
 GAP_REASON_AUDIT_UNAVAILABLE: GapReason.ValueType  # 4
 """A gateway could not write its audit log, and let only emergency reports by."""
+GAP_REASON_OFF_NETWORK: GapReason.ValueType  # 5
+"""The radio stored reports while it was off the network. RequestHistory
+fetches them.
+"""
 Global___GapReason: _TypeAlias = GapReason  # noqa: Y015
 
 @_typing.final
@@ -72,6 +81,7 @@ class RequestLocationRequest(_message.Message):
     REQUESTER_FIELD_NUMBER: _builtins.int
     TARGETS_FIELD_NUMBER: _builtins.int
     LAST_KNOWN_ONLY_FIELD_NUMBER: _builtins.int
+    GATEWAY_OPTIONS_FIELD_NUMBER: _builtins.int
     last_known_only: _builtins.bool
     """Answer from the store and leave the radios alone: RESULT_OK with the last
     known position, or RESULT_NO_FIX. Extension.
@@ -84,16 +94,21 @@ class RequestLocationRequest(_message.Message):
     def targets(self) -> _identity_pb2.Targets:
         """For whom. Required."""
 
+    @_builtins.property
+    def gateway_options(self) -> _gateway_context_pb2.GatewayOptions:
+        """From a gateway to its own LMS alone; ignored from anybody else. Extension."""
+
     def __init__(
         self,
         *,
         requester: _identity_pb2.Requester | None = ...,
         targets: _identity_pb2.Targets | None = ...,
         last_known_only: _builtins.bool = ...,
+        gateway_options: _gateway_context_pb2.GatewayOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["requester", b"requester", "targets", b"targets"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gateway_options", b"gateway_options", "requester", b"requester", "targets", b"targets"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_known_only", b"last_known_only", "requester", b"requester", "targets", b"targets"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_options", b"gateway_options", "last_known_only", b"last_known_only", "requester", b"requester", "targets", b"targets"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -108,6 +123,8 @@ class RequestLocationResponse(_message.Message):
     REPORTS_FIELD_NUMBER: _builtins.int
     OUTCOMES_FIELD_NUMBER: _builtins.int
     REQUESTER_FIELD_NUMBER: _builtins.int
+    RADIOS_FIELD_NUMBER: _builtins.int
+    GATEWAY_CONTEXT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.Report]:
         """One for each radio that answered."""
@@ -120,16 +137,28 @@ class RequestLocationResponse(_message.Message):
     def requester(self) -> _identity_pb2.Requester:
         """The requester, as in the request (10.9.2.2-4 note 2). In every message."""
 
+    @_builtins.property
+    def radios(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.RadioState]:
+        """Each radio that is in an emergency or not connected, no later than its
+        user's outcome. Extension.
+        """
+
+    @_builtins.property
+    def gateway_context(self) -> _gateway_context_pb2.GatewayContext:
+        """The answer to `gateway_options`. It never crosses a border. Extension."""
+
     def __init__(
         self,
         *,
         reports: _abc.Iterable[_location_pb2.Report] | None = ...,
         outcomes: _abc.Iterable[_identity_pb2.Outcome] | None = ...,
         requester: _identity_pb2.Requester | None = ...,
+        radios: _abc.Iterable[_location_pb2.RadioState] | None = ...,
+        gateway_context: _gateway_context_pb2.GatewayContext | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["requester", b"requester"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gateway_context", b"gateway_context", "requester", b"requester"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "reports", b"reports", "requester", b"requester"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_context", b"gateway_context", "outcomes", b"outcomes", "radios", b"radios", "reports", b"reports", "requester", b"requester"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -148,6 +177,7 @@ class SubscribeRequest(_message.Message):
     RESUME_TOKEN_FIELD_NUMBER: _builtins.int
     LEASE_DURATION_FIELD_NUMBER: _builtins.int
     UPDATES_ONLY_FIELD_NUMBER: _builtins.int
+    GATEWAY_OPTIONS_FIELD_NUMBER: _builtins.int
     subscription_id: _builtins.str
     """Names the lease among this requester's: 1 to 64 letters, digits, "-" or "_".
     Empty: the server chooses. The ID of a living lease attaches to it, for
@@ -163,7 +193,9 @@ class SubscribeRequest(_message.Message):
     Extension.
     """
     updates_only: _builtins.bool
-    """Do not begin with each user's last known position. Extension."""
+    """Do not begin with each user's last known position. Radio states still come.
+    Extension.
+    """
     @_builtins.property
     def requester(self) -> _identity_pb2.Requester:
         """Who asks."""
@@ -185,6 +217,10 @@ class SubscribeRequest(_message.Message):
         default. The owner may shorten it. Extension.
         """
 
+    @_builtins.property
+    def gateway_options(self) -> _gateway_context_pb2.GatewayOptions:
+        """From a gateway to its own LMS alone; ignored from anybody else. Extension."""
+
     def __init__(
         self,
         *,
@@ -195,10 +231,11 @@ class SubscribeRequest(_message.Message):
         resume_token: _builtins.bytes = ...,
         lease_duration: _duration_pb2.Duration | None = ...,
         updates_only: _builtins.bool = ...,
+        gateway_options: _gateway_context_pb2.GatewayOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval", "lease_duration", b"lease_duration", "requester", b"requester", "targets", b"targets"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gateway_options", b"gateway_options", "interval", b"interval", "lease_duration", b"lease_duration", "requester", b"requester", "targets", b"targets"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval", "lease_duration", b"lease_duration", "requester", b"requester", "resume_token", b"resume_token", "subscription_id", b"subscription_id", "targets", b"targets", "updates_only", b"updates_only"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_options", b"gateway_options", "interval", b"interval", "lease_duration", b"lease_duration", "requester", b"requester", "resume_token", b"resume_token", "subscription_id", b"subscription_id", "targets", b"targets", "updates_only", b"updates_only"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -207,7 +244,8 @@ Global___SubscribeRequest: _TypeAlias = SubscribeRequest  # noqa: Y015
 @_typing.final
 class SubscribeResponse(_message.Message):
     """Subscription response (10.9.2.6), notifications (10.9.2.7) and restriction
-    notifications (10.9.2.21). With no reports, outcomes or gaps it is a heartbeat.
+    notifications (10.9.2.21). With no reports, outcomes, gaps or radio states it is
+    a heartbeat.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -220,6 +258,8 @@ class SubscribeResponse(_message.Message):
     GAPS_FIELD_NUMBER: _builtins.int
     EXPIRE_TIME_FIELD_NUMBER: _builtins.int
     HEARTBEAT_INTERVAL_FIELD_NUMBER: _builtins.int
+    RADIOS_FIELD_NUMBER: _builtins.int
+    GATEWAY_CONTEXT_FIELD_NUMBER: _builtins.int
     subscription_id: _builtins.str
     """The lease's ID. First message only."""
     resume_token: _builtins.bytes
@@ -259,6 +299,14 @@ class SubscribeResponse(_message.Message):
         as long a silence for a dead link. Absent: no promise. First message only.
         """
 
+    @_builtins.property
+    def radios(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.RadioState]:
+        """Emergencies, their ends, and lost and restored links. Extension."""
+
+    @_builtins.property
+    def gateway_context(self) -> _gateway_context_pb2.GatewayContext:
+        """The answer to `gateway_options`. It never crosses a border. Extension."""
+
     def __init__(
         self,
         *,
@@ -270,10 +318,12 @@ class SubscribeResponse(_message.Message):
         gaps: _abc.Iterable[Global___Gap] | None = ...,
         expire_time: _timestamp_pb2.Timestamp | None = ...,
         heartbeat_interval: _duration_pb2.Duration | None = ...,
+        radios: _abc.Iterable[_location_pb2.RadioState] | None = ...,
+        gateway_context: _gateway_context_pb2.GatewayContext | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "heartbeat_interval", b"heartbeat_interval", "requester", b"requester"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "gateway_context", b"gateway_context", "heartbeat_interval", b"heartbeat_interval", "requester", b"requester"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "gaps", b"gaps", "heartbeat_interval", b"heartbeat_interval", "outcomes", b"outcomes", "reports", b"reports", "requester", b"requester", "resume_token", b"resume_token", "subscription_id", b"subscription_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "gaps", b"gaps", "gateway_context", b"gateway_context", "heartbeat_interval", b"heartbeat_interval", "outcomes", b"outcomes", "radios", b"radios", "reports", b"reports", "requester", b"requester", "resume_token", b"resume_token", "subscription_id", b"subscription_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -478,9 +528,9 @@ class ConfigureTemporarilyResponse(_message.Message):
     @_builtins.property
     def outcome(self) -> _identity_pb2.Outcome:
         """RESULT_OK if the request was heard, whatever became of each parameter.
-        RESULT_UNREACHABLE if no radio is connected; nothing is changed then.
-        RESULT_WITHHELD if the owner's terms do not cover the user just now; an
-        empty configuration still takes effect then.
+        RESULT_UNREACHABLE if no radio is connected, and RESULT_WITHHELD if the
+        owner's terms do not cover the user just now. Nothing is changed then,
+        except that an empty configuration always takes effect.
         """
 
     @_builtins.property
@@ -529,7 +579,9 @@ class TriggerReportingRequest(_message.Message):
     DURATION_FIELD_NUMBER: _builtins.int
     immediate: _builtins.bool
     """Immediate report indicator. With no configuration the stream ends as that of
-    RequestLocation does.
+    RequestLocation does. With one, a user whose radios give no position gets
+    RESULT_UNREACHABLE, RESULT_NO_FIX or RESULT_REFUSED. Those are passing here:
+    the criteria stay in force, and RESULT_OK comes with the user's next report.
     """
     service: _identity_pb2.Service.ValueType
     """The one MC service that requester and targets must share (note 1)."""
@@ -582,6 +634,7 @@ class TriggerReportingResponse(_message.Message):
     OUTCOMES_FIELD_NUMBER: _builtins.int
     REQUESTER_FIELD_NUMBER: _builtins.int
     GAPS_FIELD_NUMBER: _builtins.int
+    RADIOS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.Report]:
         """The reports."""
@@ -598,6 +651,10 @@ class TriggerReportingResponse(_message.Message):
     def gaps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Gap]:
         """Reports that will not be delivered."""
 
+    @_builtins.property
+    def radios(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.RadioState]:
+        """As in SubscribeResponse. Extension."""
+
     def __init__(
         self,
         *,
@@ -605,10 +662,11 @@ class TriggerReportingResponse(_message.Message):
         outcomes: _abc.Iterable[_identity_pb2.Outcome] | None = ...,
         requester: _identity_pb2.Requester | None = ...,
         gaps: _abc.Iterable[Global___Gap] | None = ...,
+        radios: _abc.Iterable[_location_pb2.RadioState] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["requester", b"requester"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "outcomes", b"outcomes", "reports", b"reports", "requester", b"requester"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "outcomes", b"outcomes", "radios", b"radios", "reports", b"reports", "requester", b"requester"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -36,8 +36,9 @@ class LocationServiceStub:
     field. Deadlines and cancellation travel along the chain; of the metadata only
     x-request-id does. A duration is from zero to ten years. A message holds
     whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
-    their order for each user, not across users. Apply a message's outcomes before
-    its reports. "The owner" is the system that a target belongs to.
+    their order for each user, not across users. Apply a message's outcomes first,
+    then its gaps, its radio states and its reports. "The owner" is the system
+    that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
@@ -102,8 +103,9 @@ class LocationServiceAsyncStub(LocationServiceStub):
     field. Deadlines and cancellation travel along the chain; of the metadata only
     x-request-id does. A duration is from zero to ten years. A message holds
     whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
-    their order for each user, not across users. Apply a message's outcomes before
-    its reports. "The owner" is the system that a target belongs to.
+    their order for each user, not across users. Apply a message's outcomes first,
+    then its gaps, its radio states and its reports. "The owner" is the system
+    that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
@@ -164,8 +166,9 @@ class LocationServiceServicer(metaclass=_abc_1.ABCMeta):
     field. Deadlines and cancellation travel along the chain; of the metadata only
     x-request-id does. A duration is from zero to ten years. A message holds
     whatever is waiting, up to about 1 MB, and never waits for more. Reports keep
-    their order for each user, not across users. Apply a message's outcomes before
-    its reports. "The owner" is the system that a target belongs to.
+    their order for each user, not across users. Apply a message's outcomes first,
+    then its gaps, its radio states and its reports. "The owner" is the system
+    that a target belongs to.
 
     A server allows HTTP/2 pings every 2 s, with or without calls. It answers
     UNIMPLEMENTED to an RPC that it lacks, which a gateway passes on as
