@@ -177,10 +177,12 @@ Global___ParameterStatus: _TypeAlias = ParameterStatus  # noqa: Y015
 class ReportingConfiguration(_message.Message):
     """How a radio reports (10.9.2.1). Each field is one Parameter.
 
-    As a radio's configuration it is complete: with neither kind of triggers,
-    event-triggered reporting is cancelled (note 1, 10.9.3.4). As a temporary
-    configuration, each parameter present replaces the original's, and the others
-    stay as they are.
+    As a radio's configuration it is complete: with no parameter at all,
+    event-triggered reporting is cancelled (note 1, 10.9.3.4). Under any other, the
+    start of an emergency is reported at once, whatever the criteria. As a
+    temporary configuration, each parameter present replaces the original's, and
+    the others stay as they are; an emergency keeps the original's routine criteria
+    and elements.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -198,8 +200,8 @@ class ReportingConfiguration(_message.Message):
 
     @_builtins.property
     def emergency_elements(self) -> Global___ElementSet:
-        """Requested emergency location information. Absent: all elements. A radio
-        that has none of them sends the routine ones.
+        """Requested emergency location information. Absent: all elements. The routine
+        elements are sent as well, so that an emergency never reports less.
         """
 
     @_builtins.property
@@ -208,8 +210,8 @@ class ReportingConfiguration(_message.Message):
 
     @_builtins.property
     def emergency_triggers(self) -> Global___TriggerSet:
-        """Triggering criteria in emergency cases. Absent: the start of an emergency,
-        and then the routine criteria of the original configuration.
+        """Triggering criteria in emergency cases. The routine criteria hold as well,
+        so that an emergency never reports less often. Absent: those alone.
         """
 
     @_builtins.property
@@ -311,7 +313,9 @@ class Trigger(_message.Message):
     event: _location_pb2.TriggerEvent.ValueType
     """The event. Required."""
     id: _builtins.str
-    """A name, returned in Report.trigger_ids. At most 128 bytes."""
+    """A name, returned in Report.trigger_ids. At most 128 bytes. Names that begin
+    with "lms~" are reserved: an LMS gives them to criteria that have none.
+    """
     distance_metres: _builtins.float
     """For TRIGGER_EVENT_DISTANCE alone, and required there: more than 0."""
     @_builtins.property

@@ -412,8 +412,37 @@ class RadioConfiguration(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class Successor(_message.Message):
+        """A configuration that takes over later."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        DELAY_FIELD_NUMBER: _builtins.int
+        CONFIGURATION_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def delay(self) -> _duration_pb2.Duration:
+            """How long after the receipt of this message. Absent: at once."""
+
+        @_builtins.property
+        def configuration(self) -> _configuration_pb2.ReportingConfiguration:
+            """Replaces the whole configuration. Empty cancels reporting."""
+
+        def __init__(
+            self,
+            *,
+            delay: _duration_pb2.Duration | None = ...,
+            configuration: _configuration_pb2.ReportingConfiguration | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["configuration", b"configuration", "delay", b"delay"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["configuration", b"configuration", "delay", b"delay"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     RADIOS_FIELD_NUMBER: _builtins.int
     CONFIGURATION_FIELD_NUMBER: _builtins.int
+    SUCCESSORS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def radios(self) -> _containers.RepeatedCompositeFieldContainer[Global___RadioId]:
         """The radios that it is for."""
@@ -422,15 +451,23 @@ class RadioConfiguration(_message.Message):
     def configuration(self) -> _configuration_pb2.ReportingConfiguration:
         """Replaces their whole configuration. Empty cancels reporting (10.9.3.4)."""
 
+    @_builtins.property
+    def successors(self) -> _containers.RepeatedCompositeFieldContainer[Global___RadioConfiguration.Successor]:
+        """What takes over as temporary configurations expire, soonest first; at most
+        64. A radio changes to each by itself, with or without a link, until another
+        RadioConfiguration comes. Empty: `configuration` does not expire. Extension.
+        """
+
     def __init__(
         self,
         *,
         radios: _abc.Iterable[Global___RadioId] | None = ...,
         configuration: _configuration_pb2.ReportingConfiguration | None = ...,
+        successors: _abc.Iterable[Global___RadioConfiguration.Successor] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["configuration", b"configuration"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["configuration", b"configuration", "radios", b"radios"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["configuration", b"configuration", "radios", b"radios", "successors", b"successors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
