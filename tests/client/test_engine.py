@@ -137,7 +137,7 @@ def test_an_emergency_has_its_own_criteria_and_elements_and_no_minimum_interval(
     radio.start_emergency(event)
     alarm = radio.poll(1)
     assert (alarm.emergency, alarm.trigger) == (True, event)
-    assert fields(alarm) == ["measure_time", "point"]
+    assert fields(alarm) == ["measure_time", "point", "altitude_metres"]
     assert radio.poll(3).emergency
     radio.end_emergency()
     assert radio.poll(5) is None
@@ -152,13 +152,39 @@ def test_an_emergency_is_reported_before_any_configuration():
     assert radio.poll(0).emergency
 
 
-def test_an_emergency_that_ends_before_the_first_fix_is_still_reported():
-    radio = Engine(ANN)
+def test_an_emergency_never_reports_less_often_than_the_routine():
+    radio = engine(on("periodic", period=1), emergency=[on("periodic", period=10)])
     radio.start_emergency(ALERT)
-    assert radio.poll(0) is None
+    assert [radio.poll(now).emergency for now in range(3)] == [True] * 3
+
+
+def test_a_routine_cause_that_waits_for_a_fix_outlasts_the_emergency():
+    radio = engine(on("call_initiation", id="call"), on("emergency_alert", id="alert"))
+    radio.lose_fix()
+    radio.start_emergency(ALERT)
+    radio.happen(v1.TRIGGER_EVENT_CALL_INITIATION)
     radio.end_emergency()
     radio.move(fix())
-    assert radio.poll(1).emergency
+    made = radio.poll(1)
+    assert (made.emergency, made.trigger_ids) == (False, ["call"])
+
+
+def test_ids_that_do_not_fit_in_one_report_come_in_the_next():
+    names = [f"c{number}" for number in range(100)]
+    calls = [on("call_initiation", id=name) for name in names]
+    radio = engine(*calls[50:], emergency=calls[:50])
+    radio.start_emergency(ALERT)
+    radio.happen(v1.TRIGGER_EVENT_CALL_INITIATION)
+    assert [*radio.poll(0).trigger_ids, *radio.poll(0).trigger_ids] == names
+    assert radio.poll(0) is None
+
+
+def test_a_new_configuration_indoors_does_not_hide_the_entry_that_follows():
+    radio = engine(on("call_initiation"))
+    radio.move(indoors())
+    radio.configure(Criteria(configuration(on("area_entry", area=CIRCLE))), 0)
+    radio.move(fix(46))
+    assert radio.poll(1).trigger == v1.TRIGGER_EVENT_AREA_ENTRY
 
 
 def test_an_emergency_with_no_fix_sends_the_last_one_once_under_its_own_time():

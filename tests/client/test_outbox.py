@@ -41,6 +41,13 @@ def test_past_its_capacity_it_drops_old_routine_reports_and_says_so():
     assert numbers(box.next_batch().reports) == [4, 5, 6]
 
 
+def test_the_user_who_filled_the_room_gives_way():
+    backlog = [report(n, BOB) for n in range(6)]
+    box, receipts = outbox(*backlog, report(10), report(11), report(12), capacity=6)
+    assert fates(receipts) == [("dropped", [0]), ("dropped", [1]), ("dropped", [2])]
+    assert numbers(box.next_batch().reports) == [3, 4, 5, 10, 11, 12]
+
+
 def test_a_rejected_report_is_not_called_acknowledged():
     box, receipts = outbox(report(1), report(2), report(3))
     box.next_batch()

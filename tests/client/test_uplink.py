@@ -10,6 +10,8 @@ import pytest
 
 from mcgw import v1
 from mcgw.client import BadFileError, CallError, FieldError, Uplink
+from mcgw.client.scenario import Scenario
+from mcgw.client.simulator import Simulator
 from tests.client.devices import (
     ANN,
     BOB,
@@ -147,6 +149,49 @@ async def test_a_sensor_may_reuse_its_message_leave_out_the_time_and_misread(net
     assert moved.locations[0].HasField("measure_time")
 
 
+@pytest.mark.parametrize("way", ["move", "sensor", "submit", "send"])
+async def test_a_bad_side_value_costs_only_itself_and_is_told(net, way):
+    devices, receipts, warnings = Devices(STORING), [], []
+    reading = fix(bearing_degrees=360, ecgi="none", altitude_metres=7)
+    alarm = v1.Report(user=ANN, emergency=True, locations=[reading])
+    client = connect(net, await serve(net, devices))
+    async with Uplink(client, on_receipt=receipts.append, on_warning=warnings.append) as uplink:
+        if way == "submit":
+            uplink.submit([alarm])
+        elif way == "send":
+            await uplink.send([alarm])
+        elif way == "sensor":
+            (await registered(uplink, sensor=lambda: reading)).start_emergency()
+        else:
+            radio = await registered(uplink)
+            radio.move(reading)
+            radio.start_emergency()
+    (arrived,) = devices.reports
+    assert (arrived.emergency, arrived.locations) == (True, [fix(altitude_metres=7)])
+    (receipt,) = receipts
+    assert (receipt.fate, warnings[0].radio.user) == ("acknowledged", ANN)
+    for told in (receipt, warnings[0]):
+        assert "bearing_degrees" in told.description and "ecgi" in told.description
+    assert reading.bearing_degrees == alarm.locations[0].bearing_degrees == 360
+
+
+async def test_a_reading_with_nothing_but_a_bad_value_is_refused_for_that_value(net):
+    async with Uplink(connect(net, await serve(net, Devices()))) as uplink:
+        with pytest.raises(FieldError, match="bearing_degrees"):
+            uplink.radio(ANN).move(v1.Location(bearing_degrees=360))
+
+
+async def test_closing_waits_for_the_end_of_an_emergency(net):
+    devices = Devices(STORING)
+    async with Uplink(connect(net, await serve(net, devices))) as uplink:
+        radio = await registered(uplink)
+        radio.start_emergency()
+        assert radio.emergency
+        radio.end_emergency()
+    changes = [each for request in devices.requests for each in request.batch.emergency_changes]
+    assert ([each.emergency for each in changes], radio.emergency) == ([True, False], False)
+
+
 async def test_a_wrong_certificate_is_explained_and_what_is_lost_is_told(net, tmp_path):
     stranger, receipts = Pki(tmp_path, "rail").role("server"), []
     client = connect(net, await serve(net, Devices()), issued=stranger)
@@ -175,17 +220,18 @@ async def leave_state(net, devices, path):
     devices.acknowledging = True
 
 
-@pytest.mark.parametrize("source", ["this version", "the version 1 sample"])
+@pytest.mark.parametrize("source", ["this version", "radio-state-v1.db", "radio-state-v2.db"])
 async def test_the_state_file_keeps_everything_through_a_restart(net, tmp_path, source):
     devices, path = Devices(STORING), tmp_path / "radio.db"
     if source == "this version":
         await leave_state(net, devices, path)
         assert path.stat().st_mode & 0o077 == 0
     else:
-        shutil.copy(SAMPLE, path)
+        shutil.copy(SAMPLE.with_name(source), path)
     uplink = Uplink(connect(net, await serve(net, devices)), state=path)
     radio = uplink.radio(ANN)
     assert radio.configuration == STORING
+    assert radio.emergency == (source != SAMPLE.name)  # version 1 did not keep it
     async with uplink:
         await uplink.flush()
         await eventually(lambda: radio.registered and uplink.connected)
@@ -195,6 +241,17 @@ async def test_the_state_file_keeps_everything_through_a_restart(net, tmp_path, 
         (answer,) = await eventually(lambda: devices.sent("history_answers"))
     assert numbers(devices.reports) == [1, 3, 4]
     assert numbers(each.report for each in answer.reports) == [2]
+    assert any(each.stored_reports for each in devices.sent("registrations"))
+    async with Uplink(connect(net, await serve(net, devices)), state=path) as uplink:
+        assert (uplink.radio(ANN).configuration, uplink.stored) == (STORING, 1)
+
+
+async def test_the_simulator_ends_an_emergency_that_an_earlier_run_left(net, tmp_path):
+    path = shutil.copy(SAMPLE.with_name("radio-state-v2.db"), tmp_path)
+    simulator = Simulator(Scenario.model_validate({"radios": [{"user": ANN}]}))
+    async with Uplink(connect(net, await serve(net, Devices())), state=path) as uplink:
+        await simulator.switch_on(uplink)
+    assert [radio.emergency for radio in simulator.radios] == [False]
 
 
 def _altered(path, statement):
@@ -206,7 +263,7 @@ def _altered(path, statement):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (lambda path: _altered(path, "PRAGMA user_version = 2"), "upgrade mcgw"),
+        (lambda path: _altered(path, "PRAGMA user_version = 3"), "upgrade mcgw"),
         (lambda path: _altered(path, "PRAGMA application_id = 7"), "another program's"),
         (lambda path: _altered(path, "UPDATE unsent SET value = x'ff'"), "damaged"),
         (lambda path: _altered(path, "UPDATE configurations SET value = x'ff'"), "damaged"),

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 from mcgw import v1
 from mcgw.model.geometry import Fence
+from mcgw.model.locations import ELEMENT_FIELDS
 from mcgw.model.reporting import AREA_EVENTS, SHORTEST_PERIOD
 from mcgw.model.times import seconds
 
@@ -16,6 +17,8 @@ EMERGENCY_EVENTS = (
     v1.TRIGGER_EVENT_EMERGENCY_CALL,
     v1.TRIGGER_EVENT_IMMINENT_PERIL_CALL,
 )
+#: How the IDs begin that an LMS makes up for its own use (see Trigger.id).
+_LMS_ID_PREFIX = "lms~"
 #: The events that a radio notices only by looking at where it is.
 _MOVEMENT_EVENTS = AREA_EVENTS | {
     v1.TRIGGER_EVENT_DISTANCE,
@@ -53,14 +56,14 @@ class Criteria:
         """With no configuration yet, the start of an emergency is reported, and nothing else."""
         self.configuration = configuration
         given = v1.ReportingConfiguration() if configuration is None else configuration
+        #: Note 1. Nothing else keeps an emergency from being reported.
+        self.cancelled = configuration is not None and not configuration.ListFields()
         routine = list(given.routine_triggers.triggers)
-        if given.HasField("emergency_triggers"):
-            starts = [each for each in routine if each.event in EMERGENCY_EVENTS]
-            emergency = [*given.emergency_triggers.triggers, *starts]
-        elif given.HasField("routine_triggers") or configuration is None:
-            emergency = [*routine, *(v1.Trigger(event=event) for event in EMERGENCY_EVENTS)]
-        else:
-            emergency = []  # note 1: reporting is cancelled
+        emergency = []
+        if not self.cancelled:
+            # With the routine criteria among its own, an emergency never reports less often.
+            starts = [v1.Trigger(event=event) for event in EMERGENCY_EVENTS]
+            emergency = [*given.emergency_triggers.triggers, *routine, *starts]
         own = given.HasField("storage_triggers")
         stored = list(given.storage_triggers.triggers)
         #: By whether the radio is in an emergency, and whether it stores (note 2).
@@ -70,15 +73,26 @@ class Criteria:
             (False, True): Triggers(stored if own else routine),
             (True, True): Triggers([*emergency, *stored]),
         }
-        #: By whether the report is an emergency's. Empty: all elements.
-        self.elements = {
-            False: frozenset(given.routine_elements.elements),
-            True: frozenset(given.emergency_elements.elements),
-        }
+        routine_elements = frozenset(given.routine_elements.elements or ELEMENT_FIELDS)
+        emergency_elements = frozenset(given.emergency_elements.elements or ELEMENT_FIELDS)
+        #: By whether the report is an emergency's, which never holds less.
+        self.elements = {False: routine_elements, True: emergency_elements | routine_elements}
         self.min_interval = seconds(given.min_interval)
         self.storage_cases = frozenset(given.storage.cases)
         areas = {key: each.area for state in self.triggers.values() for each, key in state.areas}
         self.fences = {key: Fence(area) for key, area in areas.items()}
+
+    def as_asked(self) -> v1.ReportingConfiguration | None:
+        """A copy of the configuration, without the IDs that the LMS made up."""
+        if self.configuration is None:
+            return None
+        copy = v1.ReportingConfiguration()
+        copy.CopyFrom(self.configuration)
+        for chosen in (copy.routine_triggers, copy.emergency_triggers, copy.storage_triggers):
+            for trigger in chosen.triggers:
+                if trigger.id.startswith(_LMS_ID_PREFIX):
+                    trigger.ClearField("id")
+        return copy
 
 
 UNCONFIGURED = Criteria()

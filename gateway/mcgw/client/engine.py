@@ -3,6 +3,8 @@
 Tell the engine what happens; that only notes which criteria fired. Then call `poll(now)`, which
 makes at most one report for all of them, and call it again at `due`. What cannot be reported
 yet, for the minimum interval, for want of a fix or of a network, is held back and not lost.
+
+A report is an emergency's only if it is made between `start_emergency` and `end_emergency`.
 """
 
 import math
@@ -12,9 +14,12 @@ from typing import TypeAlias
 from mcgw import v1
 from mcgw.client.criteria import EMERGENCY_EVENTS, UNCONFIGURED, Criteria
 from mcgw.model.geometry import distance_metres
-from mcgw.model.locations import MAX_LIST, has_element, keep_elements
+from mcgw.model.locations import ELEMENT_FIELDS, MAX_LIST, has_element, keep_elements
+from mcgw.model.times import nanoseconds
 
 Event: TypeAlias = v1.TriggerEvent.ValueType
+#: A criterion's event and ID.
+_Cause: TypeAlias = tuple[Event, str]
 
 _PERIODIC = v1.TRIGGER_EVENT_PERIODIC
 _ARRIVALS = (v1.TRIGGER_EVENT_REGISTRATION, v1.TRIGGER_EVENT_CONFIGURATION_RECEIVED)
@@ -39,7 +44,6 @@ class Engine:
         "_stale_sent",
         "_starved",
         "_triggers",
-        "_urgent",
         "criteria",
         "emergency",
         "service_ids",
@@ -56,21 +60,21 @@ class Engine:
         stagger: float = 0,
     ) -> None:
         """`stagger`, from 0 up to 1, shifts periodic reports by that part of their period."""
-        self.user, self.ue_label, self.service_ids = user, ue_label, service_ids
+        self.user = user
+        self.ue_label = ue_label
+        self.service_ids = service_ids
         self.criteria = UNCONFIGURED
         self.emergency = self.storing = False
         self._stagger = stagger
         self._triggers = UNCONFIGURED.triggers[False, False]
-        #: The criteria that fired and are not yet reported, as (event, ID), oldest first.
-        self._fired: dict[tuple[Event, str], None] = {}
-        #: Some of them fired in an emergency, which may be over by now.
-        self._urgent = False
+        #: The criteria that fired and are not yet reported, oldest first.
+        self._fired: dict[_Cause, None] = {}
         self._location: v1.Location | None = None
         #: The last one that had a point.
         self._located: v1.Location | None = None
         self._fresh = self._starved = self._stale_sent = self._muted = False
         self._anchor: v1.Point | None = None
-        self._inside: dict[bytes, bool] | None = None
+        self._inside: dict[bytes, bool] = {}
         self._serving: tuple[object, ...] = ()
         self._network: dict[Event, tuple[str, ...]] = {}
         self._last_report = self._period_start = _NEVER
@@ -84,7 +88,7 @@ class Engine:
         wanted = _NEVER if self._fired else math.inf
         if period < math.inf:
             wanted = min(wanted, self._period_start + period)
-        if self.emergency or self._urgent:  # table 10.9.2.1-1: the minimum time is then 0
+        if self.emergency:  # table 10.9.2.1-1: the minimum time is then 0
             return wanted
         if self._muted:
             return math.inf
@@ -95,16 +99,24 @@ class Engine:
         """Whether a new position could cause a report before `due`."""
         return self._starved or self._triggers.watch_movement
 
+    @property
+    def measure_time(self) -> int:
+        """That of the last location, in nanoseconds. 0 if there has been none."""
+        if self._location is None:
+            return 0
+        return nanoseconds(self._location.measure_time)
+
     def configure(self, criteria: Criteria, now: float) -> None:
         period = self._triggers.period
-        changed, self.criteria = criteria is not self.criteria, criteria
+        changed = criteria is not self.criteria
+        self.criteria = criteria
         self._choose_triggers()
         if changed:
-            self._starved, self._inside = False, None
-            if not self._urgent:
-                self._fired = {k: None for k in self._fired if k[0] in self._triggers.by_event}
-            if self._location is not None and self._location.HasField("point"):
-                self._check_areas(self._location.point)
+            self._starved = False
+            self._fired = {k: None for k in self._fired if k[0] in self._triggers.by_event}
+            self._inside = {}
+            if self._located is not None:
+                self._check_areas(self._located.point)
         if self._stagger and period != self._triggers.period < math.inf:
             self._period_start = now - self._stagger * self._triggers.period
 
@@ -128,10 +140,20 @@ class Engine:
     def end_emergency(self) -> None:
         self.emergency = False
         self._choose_triggers()
+        # What waits for a fix stays only if it is a cause for a routine report too.
+        routine = {
+            (event, trigger.id)
+            for event, triggers in self._triggers.by_event.items()
+            if event not in EMERGENCY_EVENTS
+            for trigger in triggers
+        }
+        self._fired = {cause: None for cause in self._fired if cause in routine}
 
     def move(self, location: v1.Location) -> None:
         """The engine keeps the message, and does not change it."""
-        self._location, self._fresh, self._starved = location, True, False
+        self._location = location
+        self._fresh = True
+        self._starved = False
         serving = (location.ecgi, location.ncgi, *location.mbms_sais)
         if serving != self._serving and serving != ("", ""):
             self._serving = serving
@@ -154,10 +176,12 @@ class Engine:
     def see_network(self, event: Event, values: Iterable[str]) -> None:
         """The cells, tracking area, PLMN, SAIs, sessions or bearer areas that serve it now."""
         present = set(values)
-        before, self._network[event] = self._network.get(event), tuple(present)
+        before = self._network.get(event)
+        self._network[event] = tuple(present)
         if before is None:  # the first sight is no change
             return
-        entered, left = present.difference(before), set(before) - present
+        entered = present.difference(before)
+        left = set(before) - present
         for trigger in self._triggers.by_event.get(event, ()):
             if trigger.entering or trigger.leaving:
                 fires = entered.intersection(trigger.entering) | left.intersection(trigger.leaving)
@@ -170,48 +194,75 @@ class Engine:
         """For an on-demand request (10.9.3.2), which leaves the timers alone. None: no fix."""
         if not self._fresh:
             return None
-        return self._report(self._location, v1.TRIGGER_EVENT_ON_DEMAND, self.emergency)
+        return self._report(self._location, v1.TRIGGER_EVENT_ON_DEMAND)
 
     def poll(self, now: float) -> v1.Report | None:
         if now < self.due:
             return None
-        start, period = self._period_start, self._triggers.period
-        elapsed = [
-            (_PERIODIC, name) for each, name in self._triggers.periods if now >= start + each
-        ]
-        fired = [*self._fired, *elapsed]
-        event = next((each for each, _ in fired if each in EMERGENCY_EVENTS), fired[0][0])
-        urgent = self.emergency or self._urgent
-        report = self._report(self._location, event, urgent) if self._fresh else None
-        stale = report is None
+        causes = self._causes(now)
+        event = next((each for each, _ in causes if each in EMERGENCY_EVENTS), causes[0][0])
+        if report := self._fresh_report(event, causes, now):
+            return report
+        self._starved = True
         # In an emergency the last fix, under its own time, is better than nothing. It is sent
         # once, and the criteria stay fired until there is a new one.
-        if stale and urgent and not self._stale_sent:
-            report = self._report(self._location, event, urgent)
-            if report is None:
-                report = self._report(self._located, event, urgent)
-        if report is None:
-            self._starved = True
+        if self.emergency and not self._stale_sent and (report := self._stale_report(event)):
+            self._stale_sent = True
+            report.trigger_ids.extend(_names(causes)[:MAX_LIST])
+        return report
+
+    def closing_report(self, now: float) -> v1.Report | None:
+        """A routine report after `end_emergency`, whatever the criteria and the minimum interval.
+
+        An LMS of the first release learns of the end in no other way.
+        """
+        if self.criteria.cancelled:
             return None
-        if names := [name for _, name in fired if name]:
-            report.trigger_ids.extend(list(dict.fromkeys(names))[:MAX_LIST])
-        if stale:
-            report.last_known = self._stale_sent = self._starved = True
-            return report
+        event = v1.TRIGGER_EVENT_UNSPECIFIED
+        causes = self._causes(now)
+        if causes:
+            event = causes[0][0]
+        report = self._fresh_report(event, causes, now)
+        return report or self._stale_report(v1.TRIGGER_EVENT_UNSPECIFIED)
+
+    def _causes(self, now: float) -> list[_Cause]:
+        start = self._period_start
+        periods = self._triggers.periods
+        elapsed = [(_PERIODIC, name) for period, name in periods if now >= start + period]
+        return [*self._fired, *elapsed]
+
+    def _fresh_report(self, event: Event, causes: list[_Cause], now: float) -> v1.Report | None:
+        """With a fix, makes the report, from which periods and distances then count."""
+        location = self._location
+        if location is None or not self._fresh:
+            return None
+        report = self._report(location, event)
+        if report is None:
+            return None
         self._fired.clear()
-        self._urgent = self._stale_sent = False
+        if names := _names(causes):
+            report.trigger_ids.extend(names[:MAX_LIST])
+            # A report has room for no more IDs, so the other criteria cause the next one.
+            self._fired = {cause: None for cause in causes if cause[1] in names[MAX_LIST:]}
+        self._stale_sent = False
+        start = self._period_start
+        period = self._triggers.period
         self._last_report = self._period_start = now
         if event == _PERIODIC and now < start + 1.5 * period:
             self._period_start = start + period  # a late timer must not stretch the period
         elif self._stagger and period < math.inf and (event == _PERIODIC or event in _ARRIVALS):
             self._period_start = now - self._stagger * period
-        if self._location is not None and self._location.HasField("point"):
-            self._anchor = self._location.point
+        if location.HasField("point"):
+            self._anchor = location.point
         return report
 
-    def _report(
-        self, location: v1.Location | None, event: Event, emergency: bool
-    ) -> v1.Report | None:
+    def _stale_report(self, event: Event) -> v1.Report | None:
+        report = self._report(self._location, event) or self._report(self._located, event)
+        if report is not None:
+            report.last_known = True
+        return report
+
+    def _report(self, location: v1.Location | None, event: Event) -> v1.Report | None:
         """None if the location has no element that is asked for."""
         if location is None:
             return None
@@ -219,16 +270,14 @@ class Engine:
             user=self.user,
             ue_label=self.ue_label,
             trigger=event,
-            emergency=emergency,
+            emergency=self.emergency,
             locations=(location,),
         )
-        if elements := self.criteria.elements[emergency]:
+        elements = self.criteria.elements[self.emergency]
+        if len(elements) < len(ELEMENT_FIELDS):
             keep_elements(report.locations[0], elements)
             if not has_element(report.locations[0]):
-                # An emergency must not silence a radio that would otherwise report.
-                if not emergency or (routine := self._report(location, event, False)) is None:
-                    return None
-                report.locations[0].CopyFrom(routine.locations[0])
+                return None
         if self.service_ids:
             report.service_ids.extend(self.service_ids)
         return report
@@ -238,7 +287,6 @@ class Engine:
 
     def _fire(self, trigger: v1.Trigger) -> None:
         self._fired[trigger.event, trigger.id] = None
-        self._urgent |= self.emergency
 
     def _check_distance(self, anchor: v1.Point, point: v1.Point) -> None:
         degrees = abs(point.latitude - anchor.latitude) + abs(point.longitude - anchor.longitude)
@@ -252,7 +300,12 @@ class Engine:
         """Being inside when the area is first known is no entry."""
         before = self._inside
         self._inside = {key: fence.contains(point) for key, fence in self.criteria.fences.items()}
-        for trigger, key in self._triggers.areas if before else ():
+        for trigger, key in self._triggers.areas:
             wanted = trigger.event == v1.TRIGGER_EVENT_AREA_ENTRY
-            if before and before[key] != self._inside[key] == wanted:
+            if key in before and before[key] != self._inside[key] == wanted:
                 self._fire(trigger)
+
+
+def _names(causes: list[_Cause]) -> list[str]:
+    """Each ID once."""
+    return list(dict.fromkeys(name for _, name in causes if name))

@@ -1,12 +1,15 @@
-"""The radios' side of DeviceService.Attach, for one radio or very many. No I/O and no clock.
+"""The radios' side of DeviceService.Attach, for one radio or very many. No I/O.
 
-Hand it each AttachResponse, send each `next_request`, and call `tick` at `due`.
+Hand it each AttachResponse, send each `next_request`, and call `tick` at `due`. `now` is monotonic.
+
+An emergency is a state of a radio, from `start_emergency` to `end_emergency`, through any restart.
+The LMS hears of it at its start and at each registration, unless reporting is cancelled, and always
+hears of its end. All of that goes through the outbox's urgent lane, and so keeps its order.
 """
 
 import heapq
 import itertools
 import math
-import weakref
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -14,12 +17,12 @@ from typing import TypeAlias
 
 from mcgw import v1
 from mcgw.client.archive import Archive, radio_key
-from mcgw.client.criteria import Criteria
-from mcgw.client.engine import Engine
-from mcgw.client.outbox import WINDOW, Outbox, Receipt
+from mcgw.client.configurations import Configurations, Stages
+from mcgw.client.engine import Engine, Event
+from mcgw.client.outbox import WINDOW, Item, Outbox, Receipt
+from mcgw.client.readings import measured
 from mcgw.client.state import State
 from mcgw.model.errors import FieldError, printable
-from mcgw.model.reporting import check_configuration
 from mcgw.transport import logs
 
 Sensor: TypeAlias = Callable[[], v1.Location | None]
@@ -46,22 +49,44 @@ class Unit:
     rejection: str = ""
     removed: bool = False
     wake_time: float = math.inf
+    #: The configurations that have yet to take over.
+    stages: Stages = ()
+    #: Which bad values its last reading has lost.
+    warning: str = ""
+    #: The archive's mark that its last registration told of.
+    stored_mark: int = 0
 
     @property
     def key(self) -> str:
         return radio_key(self.engine.user, self.engine.ue_label)
 
+    @property
+    def id(self) -> v1.RadioId:
+        return v1.RadioId(user=self.engine.user, ue_label=self.engine.ue_label)
+
 
 class Fleet:
     def __init__(
-        self, state: State, capacity: int, tell: Callable[[Receipt], None], first_number: int
+        self,
+        state: State,
+        capacity: int,
+        tell: Callable[[Receipt], None],
+        warn: Callable[[v1.Rejection], None],
+        clock: Callable[[], float],
     ) -> None:
+        """`clock` gives the Unix time, for what the LMS or a later run will read."""
         self.outbox = Outbox(state, capacity, tell)
-        self.archive = Archive(state, capacity, tell, first_number)
+        self.archive = Archive(state, capacity, tell, first_number=round(clock() * 1e6))
         self.units: dict[str, Unit] = {}
-        self._state, self._tell = state, tell
-        self._criteria = weakref.WeakValueDictionary[bytes, Criteria]()
-        self._saved = {k: self._compile(data) for k, data in state.read("configurations").items()}
+        self._state = state
+        self._tell = tell
+        self._warn = warn
+        self._clock = clock
+        self._configurations = Configurations(state, clock)
+        #: What raised the emergency of each radio that is in one, switched on or not.
+        self._emergencies = {
+            str(radio): Event(int(text)) for radio, text in state.read("emergencies").items()
+        }
         self._stranded = False
         self._timers: list[tuple[float, int, Unit]] = []
         self._order = itertools.count()
@@ -79,23 +104,57 @@ class Fleet:
         if key in self.units:
             raise FieldError("ue_label", "this user already has a radio with this label")
         self.units[key] = self._announce[key] = unit
-        if key in self._saved:
-            unit.engine.configure(self._saved.pop(key), now)
-            self._cover(unit)
+        unit.stages = self._configurations.restore(key, now)
+        if unit.stages:
+            self._follow_stages(unit, now)
+        if key in self._emergencies:  # only its user ends it, not a flat battery
+            self._raise(unit, now)
+        elif unit.engine.criteria.configuration is not None:
             self.step(unit, now)
 
     def remove(self, unit: Unit) -> None:
         if not unit.removed:
-            unit.removed, unit.registered = True, False
+            unit.removed = True
+            unit.registered = False
             self._announce[unit.key] = self.units.pop(unit.key)
             self.archive.stop_uploads(unit.key)
             self.outbox.release(unit.engine.user, unit.engine.ue_label)
-            if self._state.path and unit.engine.criteria.configuration is not None:
-                self._saved[unit.key] = unit.engine.criteria
+
+    def move(self, unit: Unit, location: v1.Location) -> None:
+        """Raises FieldError, unless only side values are bad."""
+        own, unit.warning = measured(location, self._clock())
+        unit.engine.move(own)
+        if unit.warning:
+            self._warn(v1.Rejection(radio=unit.id, description=unit.warning))
+
+    def start_emergency(self, unit: Unit, event: Event, now: float) -> None:
+        self._follow_stages(unit, now)
+        self._emergencies[unit.key] = event
+        self._state.put("emergencies", unit.key, b"%d" % event)
+        self._raise(unit, now)
+
+    def end_emergency(self, unit: Unit, now: float) -> None:
+        """Even with no start here: the LMS may know of one from a run that kept no state."""
+        engine = unit.engine
+        self._emergencies.pop(unit.key, None)
+        self._state.delete("emergencies", unit.key)
+        engine.end_emergency()
+        radio = unit.id
+        for answer in self._location_answers:  # sent after the end, it would raise it again
+            if answer.radio == radio and answer.HasField("report"):
+                answer.report.emergency = False
+        self._follow_stages(unit, now)
+        self._sense(unit)
+        if (report := engine.closing_report(now)) is not None:
+            report.off_network = unit.away is not None or engine.storing
+            self._send_urgent(unit, report)
+        self._send_urgent(unit, self._emergency_change(unit))
+        self._schedule(unit, now)
 
     def set_away(self, unit: Unit, case: v1.StorageCase.ValueType | None, now: float) -> None:
         if (case is None) != (unit.away is None):
-            self._announce[unit.key], unit.registered = unit, False
+            self._announce[unit.key] = unit
+            unit.registered = False
             self.archive.stop_uploads(unit.key)
         if case is None:
             self.outbox.release(unit.engine.user, unit.engine.ue_label)
@@ -126,17 +185,10 @@ class Fleet:
 
     def step(self, unit: Unit, now: float) -> None:
         """Call after anything has happened to a radio."""
+        if unit.stages:
+            self._follow_stages(unit, now)
         self._sense(unit)
-        if (report := unit.engine.poll(now)) is not None:
-            if unit.away is not None or unit.engine.storing:
-                report.off_network = True
-            if report.off_network and not report.emergency:
-                self.archive.store(report)
-            elif unit.away is None:  # an emergency must not wait until someone asks for history
-                self.outbox.add(report)
-            else:
-                self.outbox.park(report)
-        self._schedule(unit, now)
+        self._report(unit, now)
 
     def tick(self, now: float) -> None:
         """Does a bounded amount of work; `due` says whether more is left."""
@@ -160,6 +212,11 @@ class Fleet:
             if (unit := self._present(rejection.radio)) and not unit.registered:
                 unit.rejection = reason
             self._tell(Receipt("rejected", (), f"{printable(rejection.radio.user)}: {reason}"))
+        for warning in response.warnings:
+            self.outbox.warn(warning)
+            self._warn(
+                v1.Rejection(radio=warning.radio, description=printable(warning.description))
+            )
         if response.acknowledged_sequence:
             self.outbox.acknowledge(response.acknowledged_sequence)
         for given in response.configurations:
@@ -188,14 +245,15 @@ class Fleet:
         self._location_answers.append(answer)
 
     def next_request(self, now: float) -> v1.AttachRequest | None:
-        request = v1.AttachRequest(batch=self.outbox.next_batch())
+        request = v1.AttachRequest()
         for key in list(itertools.islice(self._announce, _ITEMS_A_MESSAGE)):
             unit = self._announce.pop(key)
-            radio = v1.RadioId(user=unit.engine.user, ue_label=unit.engine.ue_label)
             if unit.removed or unit.away is not None:
-                request.departures.append(radio)
+                request.departures.append(unit.id)
             else:
-                request.registrations.add(radio=radio, service_ids=unit.engine.service_ids)
+                request.registrations.append(self._register(unit))
+        if (batch := self.outbox.next_batch()) is not None:
+            request.batch.CopyFrom(batch)
         for _ in range(min(len(self._location_answers), _ITEMS_A_MESSAGE)):
             request.location_answers.append(self._location_answers.popleft())
         for _ in range(min(len(self._history_answers), _ITEMS_A_MESSAGE)):
@@ -213,31 +271,90 @@ class Fleet:
         unit = self.units.get(radio_key(radio.user, radio.ue_label))
         return unit if unit and unit.away is None else None
 
-    def _compile(self, data: bytes) -> Criteria:
-        criteria = self._criteria.get(data)
-        if criteria is None:
-            configuration = v1.ReportingConfiguration.FromString(data)
-            check_configuration(configuration, "configuration")
-            criteria = self._criteria[data] = Criteria(configuration)
-        return criteria
+    def _register(self, unit: Unit) -> v1.Registration:
+        engine = unit.engine
+        radio = unit.id
+        # The LMS's store may have been put back from a backup that knows of no emergency.
+        if engine.emergency and not engine.criteria.cancelled and not self.outbox.will_raise(radio):
+            self._send_urgent(unit, self._emergency_change(unit))
+        unit.stored_mark = self.archive.unannounced(unit.key)
+        return v1.Registration(
+            radio=radio, service_ids=engine.service_ids, stored_reports=bool(unit.stored_mark)
+        )
+
+    def _report(self, unit: Unit, now: float) -> v1.Report | None:
+        """Makes the report that is due, if any, and sends or stores it."""
+        report = unit.engine.poll(now)
+        if report is not None:
+            if unit.away is not None or unit.engine.storing:
+                report.off_network = True
+            if report.off_network and report.emergency:  # it must not wait for a history request
+                self._send_urgent(unit, report)
+            elif report.off_network:
+                self.archive.store(report)
+            else:
+                self.outbox.add(report, warning=unit.warning)
+        self._schedule(unit, now)
+        return report
+
+    def _raise(self, unit: Unit, now: float) -> None:
+        engine = unit.engine
+        engine.start_emergency(self._emergencies[unit.key])
+        self._sense(unit)
+        report = self._report(unit, now)
+        # The last fix bears its own time, which does not say when the emergency began.
+        if not engine.criteria.cancelled and (report is None or report.last_known):
+            self._send_urgent(unit, self._emergency_change(unit))
+
+    def _emergency_change(self, unit: Unit) -> v1.EmergencyChange:
+        """The radio's present state."""
+        change = v1.EmergencyChange(radio=unit.id)
+        if unit.key in self._emergencies:
+            change.emergency = True
+            change.trigger = self._emergencies[unit.key]
+        # Fixes may be dated by a clock that is ahead of ours, and none must seem to come later.
+        time = max(round(self._clock() * 1e6) * 1000, unit.engine.measure_time)
+        change.change_time.FromNanoseconds(time)
+        return change
+
+    def _send_urgent(self, unit: Unit, item: Item) -> None:
+        self.outbox.add_urgent(item, parked=unit.away is not None, warning=unit.warning)
 
     def _configure(self, given: v1.RadioConfiguration, now: float) -> None:
-        data = given.configuration.SerializeToString()
         try:
-            criteria = self._compile(data)
+            received = self._configurations.read(given)
         except FieldError as error:  # the radios keep the one that they have
             logs.recurring("configuration ignored", error.field, why=str(error))
             return
+        stages = received.counted_from(now)
         for unit in filter(None, map(self._present, given.radios)):
-            engine = unit.engine
-            if criteria is not engine.criteria:
-                self._state.put("configurations", unit.key, data)
-            engine.configure(criteria, now)
+            self._configurations.save(unit.key, received)
+            unit.stages = stages
+            self._follow_stages(unit, now)
             if not unit.registered:
-                unit.registered, unit.rejection = True, ""
-                engine.happen(v1.TRIGGER_EVENT_REGISTRATION)
-            engine.happen(v1.TRIGGER_EVENT_CONFIGURATION_RECEIVED)
+                unit.registered = True
+                unit.rejection = ""
+                if unit.stored_mark:
+                    self.archive.announce(unit.key, unit.stored_mark)
+                unit.engine.happen(v1.TRIGGER_EVENT_REGISTRATION)
+            unit.engine.happen(v1.TRIGGER_EVENT_CONFIGURATION_RECEIVED)
             self._schedule(unit, now)
+
+    def _follow_stages(self, unit: Unit, now: float) -> None:
+        """Change to the latest configuration whose time has come."""
+        begun = [stage for stage in unit.stages if stage.start <= now]
+        if not begun:
+            return
+        unit.stages = unit.stages[len(begun) :]
+        engine = unit.engine
+        criteria = begun[-1].criteria
+        if criteria.fences:  # so that a new area is not judged by an old reading
+            self._sense(unit)
+        was_cancelled = engine.criteria.cancelled
+        engine.configure(criteria, now)
+        self._cover(unit)
+        if engine.emergency and was_cancelled and not criteria.cancelled:
+            self._raise(unit, now)
 
     def _cover(self, unit: Unit) -> None:
         """With no link, a radio that does not store goes on queueing its reports."""
@@ -250,18 +367,20 @@ class Fleet:
             return
         try:
             location = unit.sensor()
+            if location is None:
+                unit.engine.lose_fix()
+            else:
+                self.move(unit, location)
         except Exception as error:  # one radio's fault must not stop the others
             logs.recurring("sensor failed", "", **logs.describe(error))
-            location = None
-        if location is None:
             unit.engine.lose_fix()
-        else:
-            unit.engine.move(location)
 
     def _schedule(self, unit: Unit, now: float) -> None:
         due = unit.engine.due
         if unit.sensor and unit.engine.needs_positions:
             due = min(due, now + unit.sensor_period)
+        if unit.stages:
+            due = min(due, unit.stages[0].start)
         if due < unit.wake_time:  # a timer that proves too early just sets the next
             unit.wake_time = due
             heapq.heappush(self._timers, (due, next(self._order), unit))

@@ -5,25 +5,8 @@ from collections.abc import Callable, Iterable
 
 from mcgw import v1
 from mcgw.client.criteria import EMERGENCY_EVENTS
-from mcgw.client.fleet import Fleet, Sensor, Unit
+from mcgw.client.fleet import Fleet, Unit
 from mcgw.model.errors import CallError, FieldError
-from mcgw.model.locations import check_location
-
-
-def _measured(location: v1.Location) -> v1.Location:
-    """A checked copy, of now if it has no time. Raises FieldError."""
-    own = v1.Location()
-    own.CopyFrom(location)
-    if not own.HasField("measure_time"):
-        own.measure_time.seconds, micros = divmod(time.time_ns() // 1000, 1_000_000)
-        own.measure_time.nanos = micros * 1000
-    check_location(own)
-    return own
-
-
-def checked(sensor: Sensor) -> Sensor:
-    """A sensor whose readings are treated as those given to `Radio.move`."""
-    return lambda: None if (location := sensor()) is None else _measured(location)
 
 
 class Radio:
@@ -32,7 +15,9 @@ class Radio:
     __slots__ = ("_fleet", "_stir", "_unit")
 
     def __init__(self, fleet: Fleet, unit: Unit, stir: Callable[[], None]) -> None:
-        self._fleet, self._unit, self._stir = fleet, unit, stir
+        self._fleet = fleet
+        self._unit = unit
+        self._stir = stir
 
     @property
     def user(self) -> str:
@@ -55,12 +40,20 @@ class Radio:
     @property
     def configuration(self) -> v1.ReportingConfiguration | None:
         """A copy of the configuration in force. None before the first."""
-        held = self._unit.engine.criteria.configuration
-        return held and v1.ReportingConfiguration.FromString(held.SerializeToString())
+        return self._unit.engine.criteria.as_asked()
+
+    @property
+    def emergency(self) -> bool:
+        """Whether it is in an emergency, which may be one from before a restart."""
+        return self._unit.engine.emergency
 
     def move(self, location: v1.Location) -> None:
-        """A new measurement, of now if it has no time. Its cells and SAIs count for triggers."""
-        self._unit.engine.move(_measured(location))
+        """A new measurement, of now if it has no time. Its cells and SAIs count for triggers.
+
+        A bad side value is dropped with a warning. A bad point or time raises FieldError.
+        """
+        self._check_open()
+        self._fleet.move(self._unit, location)
         self._step()
 
     def lose_fix(self) -> None:
@@ -97,12 +90,15 @@ class Radio:
         """An emergency alert, an emergency call or an imminent peril call begins."""
         if event not in EMERGENCY_EVENTS:
             raise FieldError("event", "must be an emergency alert or call, or imminent peril call")
-        self._unit.engine.start_emergency(event)
-        self._step()
+        self._check_open()
+        self._fleet.start_emergency(self._unit, event, time.monotonic())
+        self._stir()
 
     def end_emergency(self) -> None:
-        self._unit.engine.end_emergency()
-        self._step()
+        """Tells the LMS, even if this radio knows of no emergency."""
+        self._check_open()
+        self._fleet.end_emergency(self._unit, time.monotonic())
+        self._stir()
 
     def leave_network(self, case: v1.StorageCase.ValueType = v1.STORAGE_CASE_OFF_NETWORK) -> None:
         """Go off-network, or into isolated operation. Reports are stored if so configured."""

@@ -90,6 +90,8 @@ class Simulator:
                     sensor=None if entry.interval == 0 else sensor,
                     stagger=part,
                 )
+                if radio.emergency:  # left in the state file: the scenario begins afresh
+                    radio.end_emergency()
                 team.radios.append(radio)
                 if entry.interval == 0:
                     team.sensors.append(sensor)

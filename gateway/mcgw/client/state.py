@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias, get_args
 from mcgw.model.errors import BadFileError
 from mcgw.transport import logs
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"mcgR")
 
 #: Each table maps a key to a value:
@@ -23,8 +23,29 @@ _APPLICATION_ID = int.from_bytes(b"mcgR")
 #:   configurations  radio -> ReportingConfiguration
 #:   numbers         radio -> the next StoredReport.number, in decimal
 #:   stored          radio, a line feed and the number -> Report
+#: Version 2 adds:
+#:   changes         rising number, counted with those of `unsent` -> EmergencyChange
+#:   emergencies     radio -> the TriggerEvent that raised the emergency it is in, in decimal
+#:   successors      radio -> the Unix time of receipt in decimal, a line feed, RadioConfiguration
+#:   announced       radio -> its entry in `numbers` when it last registered
 #: A radio is its user, a space and its UE label.
-Table: TypeAlias = Literal["sender", "batches", "unsent", "configurations", "numbers", "stored"]
+Table: TypeAlias = Literal[
+    "sender",
+    "batches",
+    "unsent",
+    "configurations",
+    "numbers",
+    "stored",
+    "changes",
+    "emergencies",
+    "successors",
+    "announced",
+]
+_SINCE_VERSION_2: frozenset[Table] = frozenset(
+    {"changes", "emergencies", "successors", "announced"}
+)
+#: The tables in which a key is put only once.
+_PUT_ONCE: frozenset[Table] = frozenset({"unsent", "changes", "stored"})
 Key: TypeAlias = str | int
 _Changes: TypeAlias = dict[tuple[Table, Key], bytes | None]
 
@@ -45,6 +66,8 @@ class State:
     def read(self, table: Table) -> dict[Key, bytes]:
         if self._database is None:
             return {}
+        if table in _SINCE_VERSION_2 and _version(self._database) < 2:
+            return {}
         return dict(self._database.execute(f"SELECT key, value FROM {table} ORDER BY key"))
 
     def put(self, table: Table, key: Key, value: bytes) -> None:
@@ -52,8 +75,11 @@ class State:
             self._changes[table, key] = value
 
     def delete(self, table: Table, key: Key) -> None:
-        """For keys that are put only once: one that never reached the disk leaves no trace."""
-        if self._database and self._changes.pop((table, key), None) is None:
+        if not self._database:
+            return
+        if table in _PUT_ONCE and self._changes.get((table, key)) is not None:
+            del self._changes[table, key]  # it never reached the disk
+        else:
             self._changes[table, key] = None
 
     async def commit(self) -> None:
@@ -61,7 +87,8 @@ class State:
         async with self._writing:
             if not self._changes or self._database is None:
                 return
-            changes, self._changes = self._changes, {}
+            changes = self._changes
+            self._changes = {}
             writing = asyncio.ensure_future(asyncio.to_thread(_write, self._database, changes))
             try:
                 await asyncio.wait([writing])
@@ -77,7 +104,8 @@ class State:
             self._database = None
 
     def _restore(self, failed: _Changes) -> None:
-        newer, self._changes = self._changes, failed
+        newer = self._changes
+        self._changes = failed
         for (table, key), value in newer.items():
             if value is None:
                 self.delete(table, key)
@@ -87,11 +115,30 @@ class State:
 
 def _write(database: sqlite3.Connection, changes: _Changes) -> None:
     with database:
+        database.execute("BEGIN")
+        # An older file is upgraded only now, so that one which proves damaged stays untouched.
+        _upgrade(database)
         for (table, key), value in changes.items():
             if value is None:
                 database.execute(f"DELETE FROM {table} WHERE key = ?", (key,))
             else:
                 database.execute(f"REPLACE INTO {table} VALUES (?, ?)", (key, value))
+
+
+def _version(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _upgrade(database: sqlite3.Connection) -> None:
+    """Within a transaction. So far each version has only added tables."""
+    if _version(database) == VERSION:
+        return
+    for table in get_args(Table):
+        database.execute(
+            f"CREATE TABLE IF NOT EXISTS {table} (key PRIMARY KEY, value BLOB) WITHOUT ROWID"
+        )
+    database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {VERSION}")
 
 
 def _open(path: Path) -> sqlite3.Connection:
@@ -118,7 +165,7 @@ def _open(path: Path) -> sqlite3.Connection:
 def _prepare(database: sqlite3.Connection, path: Path) -> None:
     database.execute("PRAGMA locking_mode = EXCLUSIVE")
     (application,) = database.execute("PRAGMA application_id").fetchone()
-    (version,) = database.execute("PRAGMA user_version").fetchone()
+    version = _version(database)
     used = database.execute("SELECT 1 FROM sqlite_master").fetchone()
     if used and application != _APPLICATION_ID:
         raise BadFileError(f"{path}: is another program's database, not a radio's state")
@@ -130,11 +177,5 @@ def _prepare(database: sqlite3.Connection, path: Path) -> None:
     database.execute("PRAGMA synchronous = FULL")
     with database:
         database.execute("BEGIN EXCLUSIVE")  # the lock is kept until the file is closed
-        if version == VERSION:
-            return
-        for table in get_args(Table):
-            database.execute(
-                f"CREATE TABLE IF NOT EXISTS {table} (key PRIMARY KEY, value BLOB) WITHOUT ROWID"
-            )
-        database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-        database.execute(f"PRAGMA user_version = {VERSION}")
+        if not version:
+            _upgrade(database)

@@ -19,7 +19,8 @@ from mcgw.client.connection import explain
 from mcgw.client.engine import Engine
 from mcgw.client.fleet import Fleet, Permit, Sensor, Unit
 from mcgw.client.outbox import BATCH_REPORTS, WINDOW, Receipt
-from mcgw.client.radio import Radio, checked
+from mcgw.client.radio import Radio
+from mcgw.client.readings import mended
 from mcgw.client.state import State
 from mcgw.model.errors import BadFileError, CallError, FieldError
 from mcgw.model.ids import canonical_field
@@ -53,11 +54,13 @@ class Uplink:
         *,
         state: File | None = None,
         on_receipt: Callable[[Receipt], object] | None = None,
+        on_warning: Callable[[v1.Rejection], object] | None = None,
         capacity: int = 200_000,
         off_network_after: float = 30.0,
     ) -> None:
         """`state` is a file that keeps configurations and undelivered reports through a restart.
 
+        `on_warning` hears of each bad value that was dropped, here or by the LMS.
         At most `capacity` routine reports wait, and as many are stored. After `off_network_after`
         seconds with no link, the radios that are configured to store count as off-network.
         """
@@ -65,11 +68,13 @@ class Uplink:
             raise FieldError("capacity", "must be 1 or more")
         #: Why there is no link, if an attempt has failed.
         self.problem: CallError | None = None
-        self._connection, self._on_receipt = client._connection, on_receipt
+        self._connection = client._connection
+        self._on_receipt = on_receipt
+        self._on_warning = on_warning
         self._off_network_after = off_network_after
         self._state = State(None if state is None else Path(state))
         try:
-            self._fleet = Fleet(self._state, capacity, self._tell, time.time_ns() // 1000)
+            self._fleet = Fleet(self._state, capacity, self._tell, self._warn, time.time)
         except (DecodeError, FieldError, TypeError, ValueError):
             self._state.close()
             raise BadFileError(f"{state}: is damaged: move it away to start afresh") from None
@@ -87,7 +92,7 @@ class Uplink:
 
     @property
     def unacknowledged(self) -> int:
-        """How many reports are waiting or in flight."""
+        """How many reports and emergency changes are waiting or in flight."""
         return self._outbox.unacknowledged
 
     @property
@@ -155,7 +160,7 @@ class Uplink:
         if not sensor_period > 0:
             raise FieldError("sensor_period", "must be more than 0")
         engine = Engine(canonical_field(user, "user"), ue_label, ids, stagger)
-        unit = Unit(engine, sensor and checked(sensor), sensor_period, permit)
+        unit = Unit(engine, sensor, sensor_period, permit)
         self._fleet.add(unit, time.monotonic())
         self._stir()
         return Radio(self._fleet, unit, self._stir)
@@ -164,7 +169,7 @@ class Uplink:
         """Hand in ready-made reports, at once. Past `capacity`, old routine ones are dropped."""
         self._check_open()
         for report in reports:
-            self._outbox.add(report)
+            self._add(report, may_drop=True)
         self._stir()
 
     async def send(self, reports: Iterable[v1.Report]) -> None:
@@ -180,12 +185,19 @@ class Uplink:
             if self._outbox.waiting >= room and not report.emergency:
                 self._stir()
                 await self._until(lambda: self._outbox.waiting < room)
-            self._outbox.add(report, may_drop=False)
+            self._add(report, may_drop=False)
         self._stir()
 
     async def flush(self) -> None:
         """Wait until no report is unacknowledged, for however long the link is down."""
         await self._until(lambda: not self.unacknowledged)
+
+    def _add(self, report: v1.Report, *, may_drop: bool) -> None:
+        own, warning = mended(report)
+        if warning:
+            radio = v1.RadioId(user=report.user, ue_label=report.ue_label)
+            self._warn(v1.Rejection(radio=radio, description=warning))
+        self._outbox.add(own, may_drop=may_drop, warning=warning)
 
     def _add_urgent(self, reports: Sequence[v1.Report]) -> list[v1.Report]:
         """Queues each emergency and its user's earlier reports. Returns the others."""
@@ -193,7 +205,7 @@ class Uplink:
         others = []
         for index, report in enumerate(reports):
             if index <= last.get(report.user, -1):
-                self._outbox.add(report, may_drop=False)
+                self._add(report, may_drop=False)
             else:
                 others.append(report)
         return others
@@ -215,13 +227,25 @@ class Uplink:
 
     def _tell(self, receipt: Receipt) -> None:
         if receipt.fate != "acknowledged":
-            event = f"reports {receipt.fate}" if receipt.reports else "radio rejected"
+            event = "radio rejected"
+            if receipt.reports:
+                event = f"reports {receipt.fate}"
+            elif receipt.emergency_changes:
+                event = f"emergency changes {receipt.fate}"
             logs.recurring(event, "", reports=len(receipt.reports), why=receipt.description)
         if self._on_receipt:
             try:
                 self._on_receipt(receipt)
             except Exception as error:
                 logs.recurring("on_receipt failed", "", **logs.describe(error))
+
+    def _warn(self, warning: v1.Rejection) -> None:
+        logs.recurring("value dropped", "", why=warning.description)
+        if self._on_warning:
+            try:
+                self._on_warning(warning)
+            except Exception as error:
+                logs.recurring("on_warning failed", "", **logs.describe(error))
 
     def _stir(self) -> None:
         """Something has changed: there may be more to send, to save, or to wake up for."""
