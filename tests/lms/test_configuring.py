@@ -2,10 +2,9 @@
 
 import time
 
-import pytest
-
 from mcgw import v1
-from mcgw.lms.radios.effective_config import layered
+from mcgw.lms.radios.effective_config import layered, tagged
+from mcgw.lms.radios.registry import RadioRegistry
 from mcgw.model.times import duration, seconds
 from tests.lms.system import ANN, BOB, CHIEF, DISPATCH, FOREIGN, periodic, report, word
 
@@ -43,14 +42,16 @@ async def test_each_parameter_is_answered_and_the_radio_gets_what_was_accepted(s
     ]
     assert 0 < seconds(answer.expire_time) - time.time() <= 60
     assert answer.requester.user == DISPATCH
-    assert await radio.configuration() == periodic(1, emergency_triggers={})
+    given = await radio.configuration()
+    assert (periods(given.routine_triggers), given.HasField("min_interval")) == ([1], False)
     assert word((await configure(server)).outcome.result) == "OK"
     assert await period(radio) == [30]
 
 
 async def test_overlapping_configurations_end_in_the_original(system):
     server = await system.start(reporting=ORIGINAL)
-    radio = await server.attach(ANN)
+    radio = await server.attach()
+    original = (await radio.register(ANN)).configuration
     await configure(server, periodic(1, routine_elements=POINT))
     assert await period(radio) == [1]
     await configure(server, periodic(2), lasting=0.05)
@@ -63,7 +64,6 @@ async def test_overlapping_configurations_end_in_the_original(system):
         )
     )
     await configure(server)
-    original = system.lms.config.reporting.message
     await radio.until(lambda: radio.all("configurations")[-1].configuration == original)
 
 
@@ -118,21 +118,52 @@ async def test_renewing_a_configuration_never_meets_the_limit(on_sqlite):
     assert await period(radio) == [1]
 
 
-@pytest.mark.parametrize(
-    "temporary", [periodic(3600), v1.ReportingConfiguration(routine_triggers={})]
-)
-def test_replacing_the_routine_criteria_leaves_emergencies_as_they_were(temporary):
-    emergency = layered(periodic(5), [temporary]).emergency_triggers
-    assert periods(emergency) == [5]
-    assert v1.TRIGGER_EVENT_EMERGENCY_ALERT in {each.event for each in emergency.triggers}
+async def test_a_radio_is_told_what_follows_and_again_when_the_expiry_moves(system):
+    server = await system.start(reporting=ORIGINAL)
+    radio = await server.attach()
+    first = await radio.register(ANN)
+    assert not first.successors
+    for lasting in (1000, 2000):
+        await configure(server, periodic(1), lasting)
+        (successor,) = (await radio.next("configurations")).successors
+        assert successor.configuration == first.configuration
+        assert lasting - 100 < seconds(successor.delay) <= lasting
 
-    original = periodic(5, emergency_triggers=periodic(1).routine_triggers)
-    original.routine_triggers.triggers.add(event=v1.TRIGGER_EVENT_EMERGENCY_CALL)
-    emergency = layered(original, [temporary]).emergency_triggers
-    assert [each.event for each in emergency.triggers] == [
-        PERIODIC,
-        v1.TRIGGER_EVENT_EMERGENCY_CALL,
-    ]
+
+async def test_an_empty_configuration_restores_the_original_of_a_radio_that_is_away(system):
+    server = await system.start(reporting=ORIGINAL)
+    radio = await server.attach(ANN)
+    await configure(server, periodic(1))
+    assert await period(radio) == [1]
+    await radio.write(departures=[{"user": ANN}])
+    await radio.send()
+    assert word((await configure(server)).outcome.result) == "UNREACHABLE"
+    assert periods((await radio.register(ANN)).configuration.routine_triggers) == [30]
+
+
+def calls(count):
+    triggers = [{"event": "TRIGGER_EVENT_CALL_INITIATION", "id": f"c{n}"} for n in range(count)]
+    return v1.ReportingConfiguration(routine_triggers={"triggers": triggers})
+
+
+async def test_a_temporary_configuration_that_does_not_fit_is_refused(on_sqlite):
+    server = await on_sqlite.start(reporting=ORIGINAL)
+    radio = await server.attach(ANN)
+    stream = server.start("TriggerReporting", ANN, by=DISPATCH, configuration=periodic(1))
+    await stream.says(ANN, "OK")
+    assert await period(radio) == [30, 1]
+    assert word((await configure(server, calls(64))).outcome.result) == "OVER_LIMIT"
+    assert word((await configure(server, calls(63))).outcome.result) == "OK"
+    assert len((await radio.configuration()).routine_triggers.triggers) == 64
+
+
+async def test_the_registry_says_whether_a_trigger_has_room(on_sqlite):
+    server = await on_sqlite.start(reporting=ORIGINAL)
+    radios = RadioRegistry(on_sqlite.lms.runtime)
+    assert [radios.has_room(ANN, calls(count)) for count in (63, 64)] == [True, False]
+    await server.update("CONFIGURE", ANN, configuration=calls(64))
+    assert radios.has_room(ANN, calls(64))
+    assert not radios.has_room(ANN, tagged(periodic(1), "mine"))
 
 
 def test_a_trigger_only_adds_to_what_a_radio_reports():

@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from mcgw import v1
-from mcgw.lms.radios.effective_config import from_text, layered
+from mcgw.lms.radios.effective_config import Layers, Temporary, from_text, tagged
 from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.sessions import node_of
 from mcgw.lms.storage import entries as log
 from mcgw.lms.storage.entries import Change, Write, signal_part
+from mcgw.model.times import duration
+from mcgw.transport import logs
 
 #: A user's main ID, and a UE label.
 Radio = tuple[str, str]
@@ -103,11 +105,22 @@ class RadioRegistry:
             if self.session_of(radio) != send_queue.session:
                 send_queue.sent.pop(radio, None)
                 continue
-            configuration = self.configuration(radio, now)
+            user, label = radio
+            layers = self.layers(user, now)
+            if layers.left_out:
+                logs.recurring("criteria left out", "", user=user, layers=len(layers.left_out))
+            configuration = layers.configuration(label, now)
+            successors = layers.successors(label, now)
+            # With the times of expiry, not the delays, so that it is the same a moment later.
             data = configuration.SerializeToString()
+            for start, later in successors:
+                data += b"\0%f %b" % (start, later.SerializeToString())
             if send_queue.sent.get(radio) != data:
                 if data not in groups:
-                    groups[data] = data, response.configurations.add(configuration=configuration)
+                    message = response.configurations.add(configuration=configuration)
+                    for start, later in successors:
+                        message.successors.add(delay=duration(start - now), configuration=later)
+                    groups[data] = data, message
                     size += len(data)
                 send_queue.sent[radio], group = groups[data]
                 size += group.radios.add(user=radio[0], ue_label=radio[1]).ByteSize()
@@ -115,19 +128,28 @@ class RadioRegistry:
             size += send_queue.queries[0].ByteSize()
             add_query(response, send_queue.queries.popleft())
 
-    def configuration(self, radio: Radio, now: float) -> v1.ReportingConfiguration:
-        (user, label) = radio
+    def layers(self, user: str, now: float) -> Layers:
         records = self._records
         stated = records.value("original", user)
         original = self._runtime.config.reporting_for(user) if stated is None else from_text(stated)
-        temporaries = [
-            from_text(value["configuration"])
-            for _, value in records.of("temporary", user).values()
-            if value["expires"] > now and value["label"] in ("", label)
-            if label not in value["lifted"]
-        ]
-        triggers = [from_text(value) for _, value in records.of("trigger", user).values()]
-        return layered(original, temporaries, triggers) if temporaries or triggers else original
+        temporaries = {name: e for name, e in self.temporaries(user).items() if e.expires > now}
+        triggers = {name: from_text(e.value) for name, e in records.of("trigger", user).items()}
+        if not (temporaries or triggers):
+            return Layers(original)
+        return Layers.admit(original, temporaries, triggers)
+
+    def temporaries(self, user: str) -> dict[str, Temporary]:
+        """By the record's name, oldest first. Some may have expired."""
+        records = self._records.of("temporary", user)
+        return {name: Temporary.from_json(record.value) for name, record in records.items()}
+
+    def has_room(self, user: str, configuration: v1.ReportingConfiguration) -> bool:
+        """Whether the user's radios can take a trigger's criteria besides those that they have."""
+        return self.layers(user, time.time()).has_room_for_trigger(tagged(configuration, ""))
+
+    def is_left_out(self, user: str, session: str) -> bool:
+        """Whether a stored trigger has lost its room, as when the original has grown since."""
+        return session in self.layers(user, time.time()).left_out
 
     def follow_clock(self, now: float) -> None:
         """A temporary configuration ends on time even if the store cannot be written."""
@@ -142,7 +164,7 @@ class RadioRegistry:
             Change("temporary", user, name)
             for user, named in records.all("temporary").items()
             for name, record in named.items()
-            if record.value["expires"] <= now
+            if Temporary.expiry_of(record.value) <= now
         ] + [
             Change("trigger", user, session)
             for user, named in records.all("trigger").items()
@@ -194,7 +216,7 @@ class RadioRegistry:
 
     def _note_expiry(self, user: str, name: str, _position: int) -> None:
         if value := self._records.value("temporary", user, name):
-            heapq.heappush(self._expiries, (value["expires"], user))
+            heapq.heappush(self._expiries, (Temporary.expiry_of(value), user))
 
 
 def add_query(message: v1.AttachResponse, query: Query) -> None:

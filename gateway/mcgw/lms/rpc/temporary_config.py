@@ -2,10 +2,10 @@
 
 import secrets
 import time
-from typing import Any
+from dataclasses import replace
 
 from mcgw import v1
-from mcgw.lms.radios.effective_config import from_text, to_text
+from mcgw.lms.radios.effective_config import Temporary
 from mcgw.lms.radios.registry import RadioRegistry
 from mcgw.lms.state.access import Access
 from mcgw.lms.storage.entries import Change
@@ -26,15 +26,14 @@ async def configure(
     labels = [label for label in radios.connected(user) if request.ue_label in ("", label)]
     if result == v1.RESULT_OK and alias and not runtime.directory.holds(user, alias):
         result = v1.RESULT_DENIED
-    elif result == v1.RESULT_OK and not labels:
+    wanted = request.configuration
+    restoring = not parameters_of(wanted)
+    if result == v1.RESULT_OK and restoring:  # a radio that is away gets it on its return
+        await runtime.committer.change(_lifting(user, radios.temporaries(user), request))
+    if result == v1.RESULT_OK and not labels:
         result = v1.RESULT_UNREACHABLE
     response = v1.ConfigureTemporarilyResponse(outcome=outcome((USER, request.user), result))
-    if result != v1.RESULT_OK:
-        return response
-    standing = {name: each.value for name, each in runtime.records.of("temporary", user).items()}
-    wanted = request.configuration
-    if not parameters_of(wanted):
-        await runtime.committer.change(_lifting(user, standing, request))
+    if result != v1.RESULT_OK or restoring:
         return response
     for parameter in parameters_of(wanted):
         status = v1.PARAMETER_STATUS_ACCEPTED
@@ -47,47 +46,43 @@ async def configure(
     settings = runtime.config.radios
     system = request.requester.system
     length = seconds(request.duration) or settings.temporary_duration
-    expires = time.time() + min(length, settings.max_temporary_duration)
-    value = {
-        "configuration": to_text(wanted),
-        "expires": expires,
-        "system": system,
-        "label": request.ue_label,
-        "lifted": [],
-    }
-    own = {name: old for name, old in standing.items() if old["system"] == system}
-    hidden = [name for name, old in own.items() if _hides(value, old)]
-    if len(own) - len(hidden) >= _MOST_OVERLAPPING:
+    now = time.time()
+    expires = now + min(length, settings.max_temporary_duration)
+    new = Temporary(wanted, expires, system, request.ue_label)
+    own = {name: old for name, old in radios.temporaries(user).items() if old.system == system}
+    hidden = [name for name, old in own.items() if _hides(new, old)]
+    too_many = len(own) - len(hidden) >= _MOST_OVERLAPPING
+    if too_many or not radios.layers(user, now).has_room_for_temporary(wanted):
         over = outcome((USER, request.user), v1.RESULT_OVER_LIMIT)
         return v1.ConfigureTemporarilyResponse(outcome=over)
     changes = [Change("temporary", user, name) for name in hidden]
-    await runtime.committer.change(
-        [*changes, Change("temporary", user, secrets.token_hex(8), value)]
-    )
+    changes.append(Change("temporary", user, secrets.token_hex(8), new.to_json()))
+    await runtime.committer.change(changes)
     response.expire_time.CopyFrom(timestamp(expires))
     return response
 
 
-def _hides(new: Any, old: Any) -> bool:
+def _hides(new: Temporary, old: Temporary) -> bool:
     """Whether the old one can never show again, as when a caller keeps renewing its own."""
-    ours, theirs = (set(parameters_of(from_text(each["configuration"]))) for each in (new, old))
-    return bool(
-        new["expires"] >= old["expires"] and new["label"] == old["label"] and ours >= theirs
+    return (
+        new.expires >= old.expires
+        and new.label == old.label
+        and set(parameters_of(new.configuration)) >= set(parameters_of(old.configuration))
     )
 
 
 def _lifting(
-    user: str, standing: dict[str, Any], request: v1.ConfigureTemporarilyRequest
+    user: str, standing: dict[str, Temporary], request: v1.ConfigureTemporarilyRequest
 ) -> list[Change]:
     """Note 1. A partner lifts only what its own system set."""
     label = request.ue_label
     changes = []
-    for name, value in standing.items():
-        if request.requester.system not in ("", value["system"]):
+    for name, temporary in standing.items():
+        if request.requester.system not in ("", temporary.system):
             continue
-        if label in ("", value["label"]):
+        if label in ("", temporary.label):
             changes.append(Change("temporary", user, name))
-        elif not value["label"] and label not in value["lifted"]:
-            spared = {**value, "lifted": [*value["lifted"], label]}
-            changes.append(Change("temporary", user, name, spared))
+        elif temporary.is_for(label):
+            spared = replace(temporary, lifted=(*temporary.lifted, label))
+            changes.append(Change("temporary", user, name, spared.to_json()))
     return changes
