@@ -3,9 +3,9 @@
 import pytest
 
 from mcgw import v1
-from mcgw.border.config.schema import BorderRule
 from mcgw.border.policy.config_bounds import narrow, revealing_events
 from mcgw.border.policy.grants import Grant
+from mcgw.border.policy.rules import BorderRule
 from mcgw.model.geometry import Region
 from mcgw.model.reporting import PARAMETER_FIELDS
 from tests.border.rig import rule

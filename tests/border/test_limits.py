@@ -3,7 +3,7 @@
 import pytest
 
 from mcgw.border.config.schema import Limits
-from mcgw.border.limits import RateLimiter
+from mcgw.border.rpc.limits import RateLimiter
 from mcgw.model import flows
 from mcgw.model.errors import CallError
 from tests.border.rig import ENGINE_1, ENGINE_2, request_for

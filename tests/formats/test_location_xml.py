@@ -177,7 +177,7 @@ def test_any_configuration_validates(schema, triggers, elements, emergency):
 def test_coordinates_round_trip_in_each_hemisphere(north, east, latitude, longitude):
     report = v1.Report(locations=[{"point": point(north * latitude, east * longitude)}])
     data = write_body(Body(reports=[report]))[0]
-    [back] = read_reports(data, ANY, NOW)
+    [back], _ = read_reports(data, ANY, NOW)
     found = back.locations[0].point
     assert abs(found.latitude - north * latitude) <= STEP
     assert abs((found.longitude - east * longitude + 180) % 360 - 180) <= STEP
@@ -201,7 +201,7 @@ def test_accuracy_is_never_written_as_better_than_it_is(metres):
     ],
 )
 def test_bare_numbers_follow_the_dialect(dialect, numbers, wanted):
-    found = read_reports(xml(bare(*numbers)), dialect, NOW)[0].locations[0].point
+    found = read_reports(xml(bare(*numbers)), dialect, NOW)[0][0].locations[0].point
     assert (found.longitude, found.latitude) == pytest.approx(wanted, abs=STEP)
 
 
@@ -275,7 +275,7 @@ def test_the_command_asks_for_the_dialect(saved):
 
 def test_an_emergency_keeps_its_mark_when_the_attribute_has_a_prefix():
     marked = 'xmlns:m="urn:3gpp:ns:mcpttLocationInfo:1.0" m:ReportType="Emergency"'
-    assert read_reports(xml(bare(9.5, 45.5), marked), ANY, NOW)[0].emergency
+    assert read_reports(xml(bare(9.5, 45.5), marked), ANY, NOW)[0][0].emergency
 
 
 def test_reporting_in_emergencies_alone_is_not_written_as_a_cancellation():

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from mcgw import v1
 from mcgw.model.geometry import Fence
 from mcgw.model.locations import ELEMENT_FIELDS
-from mcgw.model.reporting import AREA_EVENTS, SHORTEST_PERIOD
+from mcgw.model.reporting import AREA_EVENTS, SHORTEST_PERIOD, TAG_PREFIX
 from mcgw.model.times import seconds
 
 EMERGENCY_EVENTS = (
@@ -17,8 +17,6 @@ EMERGENCY_EVENTS = (
     v1.TRIGGER_EVENT_EMERGENCY_CALL,
     v1.TRIGGER_EVENT_IMMINENT_PERIL_CALL,
 )
-#: How the IDs begin that an LMS makes up for its own use (see Trigger.id).
-_LMS_ID_PREFIX = "lms~"
 #: The events that a radio notices only by looking at where it is.
 _MOVEMENT_EVENTS = AREA_EVENTS | {
     v1.TRIGGER_EVENT_DISTANCE,
@@ -90,7 +88,7 @@ class Criteria:
         copy.CopyFrom(self.configuration)
         for chosen in (copy.routine_triggers, copy.emergency_triggers, copy.storage_triggers):
             for trigger in chosen.triggers:
-                if trigger.id.startswith(_LMS_ID_PREFIX):
+                if trigger.id.startswith(TAG_PREFIX):
                     trigger.ClearField("id")
         return copy
 

@@ -6,7 +6,14 @@ from typing import Self
 from mcgw import v1
 from mcgw.client.connection import Connection
 from mcgw.model.errors import CallError
-from mcgw.model.flows import CANCEL_SUBSCRIPTION, NON_TERMINAL, as_targets, listed, target_of
+from mcgw.model.flows import (
+    CANCEL_SUBSCRIPTION,
+    NON_TERMINAL,
+    as_targets,
+    has_news,
+    listed,
+    target_of,
+)
 from mcgw.transport import process
 from mcgw.transport.forward import follow
 
@@ -86,7 +93,7 @@ class Subscription:
                     self._active[target] = outcome.result
                 else:
                     del self._active[target]
-            if response.reports or response.outcomes or response.gaps:
+            if has_news(response):
                 return response
         raise StopAsyncIteration
 

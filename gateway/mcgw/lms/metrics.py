@@ -50,7 +50,7 @@ class Metrics(Collector):
                 len(runtime.directory.users),
             ),
             ("leases", "Leases, attached or not.", len(runtime.records.all("lease"))),
-            ("subscriber_streams", "Open streams of notifications.", len(self._router.feeds)),
+            ("subscriber_streams", "Open streams of notifications.", len(self._router.streams)),
             ("radio_streams", "Open Attach streams.", len(self._radios.send_queues)),
         ):
             yield GaugeMetricFamily(f"mcgw_lms_{name}", text, value)

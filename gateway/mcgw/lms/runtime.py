@@ -1,76 +1,67 @@
-"""What every part of one LMS process works on."""
+"""What every part of one LMS process works on: its state, and its hold on the store."""
 
-from collections import Counter
-from collections.abc import Callable
+import secrets
+from collections import Counter, defaultdict
 
 from mcgw.lms.config import LmsConfig
-from mcgw.lms.state.directory import Directory
-from mcgw.lms.state.latest import Positions
-from mcgw.lms.state.records import Records
-from mcgw.lms.state.sessions import Sessions
-from mcgw.lms.storage import entries as log
+from mcgw.lms.sessions import Sessions
+from mcgw.lms.state.state import LmsState
 from mcgw.lms.storage.committer import Committer
-from mcgw.lms.storage.entries import Fix, LogEntry
+from mcgw.lms.storage.entries import Change, Fix, LogEntry
+from mcgw.lms.storage.migrate import prepare_store
 from mcgw.lms.storage.store import Store
-from mcgw.model.rules import Policy
+from mcgw.model.signal import Signal
+from mcgw.transport import logs
+
+#: A token from before so many starts is taken for one from a store that was put back.
+_EPOCHS_KEPT = 1000
 
 
 class LmsRuntime:
     def __init__(self, config: LmsConfig) -> None:
-        self.config = config
-        self.policy = Policy(config.rules)
+        self.state = LmsState()
+        self.records = self.state.records
+        self.directory = self.state.directory
         self.committer = Committer(config.store)
-        self.records = Records()
-        self.positions = Positions()
-        self.directory = Directory(self.records, config)
         self.sessions = Sessions(self.committer, self.records)
         #: Reports by what became of them: stored, rejected, skipped.
         self.counts = Counter[str]()
-        #: Told of each new entry, and of the reports in it.
-        self.on_entry: Callable[[LogEntry, list[Fix]], None] = lambda entry, fixes: None
-        #: By the kind of entry: told of its address and message.
-        self.on_signal: dict[int, Callable[[str, bytes], None]] = {}
-        #: Told when the configuration is reloaded, or a rule's window opens or closes.
-        self.on_policy: set[Callable[[], None]] = set()
-        self.records.listen("log", self._note_floor)
+        #: For each new entry, with the reports in it, once the state has it.
+        self.entry_applied = Signal[[LogEntry, list[Fix]]]()
+        #: By the kind of entry: the address and message of one from another process.
+        self.message_received = defaultdict[int, Signal[[str, bytes]]](Signal)
+        #: When the configuration is reloaded, or a rule's window opens or closes.
+        self.policy_changed = Signal[[]]()
+        self.configure(config)
 
-    async def load(self) -> None:
-        committer = self.committer
-        await committer.writer(Store.create)
-        head, records, latest = await committer.writer(Store.snapshot)
-        self.records.load(records)
-        self.positions.load(latest)
-        position = max(self.records.value("log", "", "indexed") or 0, self.positions.floor)
-        while position < head and (entries := await committer.writer(Store.read, position)):
-            for entry in entries:
-                if entry.kind == log.REPORTS and entry.last <= head:
-                    self.positions.take(entry)
-            position = entries[-1].last
-        committer.position = head
+    async def load(self) -> list[Change]:
+        """Read the store. Returns what marks this start in its log, to be written first."""
+        writer = self.committer.writer
+        await writer(prepare_store)
+        noted_head = await writer(lambda store: store.db.noted_head())
+        position = self.state.load(await writer(Store.snapshot))
+        head = self.committer.position = self.state.position
+        while position < head and (found := await writer(Store.read, position)):
+            for entry in found:
+                if entry.last <= head:
+                    self.state.recover(entry)
+            position = found[-1].last
+        if restored := noted_head > head:
+            logs.warning("the store is older than it was: subscribers will get a gap")
+        epochs = list(self.records.of("epoch", ""))
+        changes = [Change("epoch", "", name) for name in epochs[:-_EPOCHS_KEPT]]
+        changes.append(Change("epoch", "", secrets.token_hex(8), restored))
+        return changes
 
     def apply(self, entry: LogEntry) -> None:
-        fixes = []
-        if entry.kind == log.REPORTS:
-            fixes = self.positions.take(entry)
-            self.counts["stored"] += len(fixes)
-        elif entry.kind == log.CHANGES:
-            for position, change in enumerate(log.changes_in(entry), entry.first):
-                self.records.apply(position, change)
-        elif receive := self.on_signal.get(entry.kind):
+        fixes = self.state.apply(entry)
+        self.counts["stored"] += len(fixes)
+        if entry.kind in self.message_received:
             address, _, message = entry.data.partition(b"\n")
-            receive(address.decode(), message)
-        self.on_entry(entry, fixes)
+            self.message_received[entry.kind].emit(address.decode(), message)
+        self.entry_applied.emit(entry, fixes)
 
     def configure(self, config: LmsConfig) -> None:
         self.config = config
-        self.policy = Policy(config.rules)
-        self.directory.configure(config)
-        self.policy_changed()
-
-    def policy_changed(self) -> None:
-        for listener in list(self.on_policy):
-            listener()
-
-    def _note_floor(self, *_: object) -> None:
-        floor = self.records.value("log", "", "floor") or 0
-        self.positions.floor = max(self.positions.floor, floor)
+        self.state.configure(config.domains, config.users, config.rules)
+        self.policy_changed.emit()

@@ -11,6 +11,7 @@ The columns can only prove a batch valid. Whenever they cannot, `check_report` j
 so it alone defines what is wrong.
 """
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Container, Mapping, Sequence
@@ -54,12 +55,24 @@ class Batch:
     owners: Sequence[Any] = ()
     #: The columns of the points, if each report has just one.
     columns: Any = None
+    #: Likewise, of the times of measurement.
+    time_columns: Any = None
+    #: What `inspect_and_repair` took out of reports that it kept, by index.
+    repairs: Mapping[int, list[FieldError]] = dataclasses.field(default_factory=dict)
 
     def points(self) -> list[tuple[float, float]]:
         """Each report's latitude and longitude, or nothing if they are not at hand."""
         if self.columns is None:
             return []
         return list(zip(self.columns.latitude[:], self.columns.longitude[:], strict=True))
+
+    def times(self) -> list[int]:
+        """Where there are `points`: each report's time of measurement, in nanoseconds."""
+        wholes = self.time_columns.seconds[:]
+        parts = self.time_columns.nanos[:]
+        if len(parts) != len(wholes):  # a zero leaves no trace in its column
+            return []
+        return [whole * 1_000_000_000 + part for whole, part in zip(wholes, parts, strict=True)]
 
 
 #: What holds of any valid reports.
@@ -100,6 +113,19 @@ def inspect_reports(message: Any, known: Mapping[str, object] | None = None) -> 
             batch.all_points &= "point" in names
     batch.users, batch.owners = users, list(map(known.get, users))
     return batch
+
+
+def inspect_and_repair(message: Any, known: Mapping[str, object] | None = None) -> Batch:
+    """As `inspect_reports`, but a bad side value costs only itself."""
+    batch = inspect_reports(message, known)
+    if not batch.faults:
+        return batch
+    repairs = {index: locations.repair_report(message.reports[index]) for index in batch.faults}
+    repaired = inspect_reports(message, known)
+    # The first fault is the cause: what the repair has left may only lack something.
+    repaired.faults = {index: batch.faults[index] for index in repaired.faults}
+    repaired.repairs = {i: found for i, found in repairs.items() if i not in repaired.faults}
+    return repaired
 
 
 def _without_unknown_fields(message: Any) -> bytes:
@@ -154,7 +180,9 @@ def _from_columns(message: Any, data: bytes, known: Mapping[str, object]) -> Bat
     triggers = set(columns.trigger[:])
     single = count == len(users)
     fields = set(by_report), set(by_location)
-    return Batch(users, {}, *fields, triggers, True, single, owners, points if single else None)
+    if not single:
+        return Batch(users, {}, *fields, triggers, True, single, owners)
+    return Batch(users, {}, *fields, triggers, True, single, owners, points, times)
 
 
 def _within(low: float, high: float) -> Callable[[Any], bool]:
@@ -192,14 +220,6 @@ def _cells(bits: int) -> Callable[[Any], bool]:
     return check
 
 
-def _is_text(text: str) -> bool:
-    try:
-        locations.check_text(text, "")
-    except FieldError:
-        return False
-    return True
-
-
 def _is_canonical(text: str) -> bool:
     try:
         return canonical(text) == text
@@ -227,7 +247,7 @@ def _texts(column: Any) -> bool:
     joined = "".join(texts)
     if joined.isascii() and joined.isprintable():
         return max(map(len, texts)) <= locations.MAX_TEXT_BYTES
-    return all(map(_is_text, texts))
+    return all(map(locations.is_text, texts))
 
 
 def _anything(column: Any) -> bool:

@@ -135,6 +135,16 @@ def outcomes_of(response: Any) -> Sequence[v1.Outcome]:
     return [response.outcome] if response.HasField("outcome") else []
 
 
+def has_news(response: Any) -> bool:
+    """Whether it is more than a heartbeat."""
+    return bool(
+        getattr(response, "reports", None)
+        or outcomes_of(response)
+        or getattr(response, "radios", None)
+        or getattr(response, "gaps", None)
+    )
+
+
 def add_outcomes(response: Any, outcomes: Iterable[v1.Outcome]) -> Any:
     if hasattr(response, "outcomes"):
         response.outcomes.extend(outcomes)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping, Sized
+from collections.abc import Callable, Collection, Mapping, Sized
 from typing import Any
 
 from google.protobuf.message import Message
@@ -43,6 +43,7 @@ RANGES: Mapping[str, tuple[float, float, str]] = {
 #: A cell is written as six decimal digits, and then so many binary ones.
 CELL_BITS = {"ecgi": 28, "ncgi": 36, "neighbour_ecgis": 28, "neighbour_ncgis": 36}
 is_ecgi, is_ncgi = (re.compile(f"[0-9]{{6}}[01]{{{bits}}}").fullmatch for bits in (28, 36))
+_LISTS = ("functional_aliases", "groups", "service_ids", "trigger_ids")
 _has_control = re.compile("[\x00-\x1f\x7f-\x9f]").search
 
 
@@ -51,6 +52,10 @@ def check_text(text: str, field: str) -> None:
         raise FieldError(field, f"is longer than {MAX_TEXT_BYTES} bytes")
     if _has_control(text):
         raise FieldError(field, "holds a control character")
+
+
+def is_text(text: str) -> bool:
+    return len(text.encode()) <= MAX_TEXT_BYTES and not _has_control(text)
 
 
 def check_count(items: Sized, field: str, most: int = MAX_LIST) -> None:
@@ -134,19 +139,21 @@ def check_report(report: v1.Report) -> tuple[Collection[str], list[Collection[st
     for field, value in fields.items():
         if field == "ue_label":
             check_text(value, field)
-        elif field in ("functional_aliases", "groups"):
-            check_count(value, field)
-            for index, text in enumerate(value):
-                value[index] = canonical_field(text, f"{field}[{index}]")
-        elif field == "service_ids":
-            check_count(value, field, MAX_SERVICE_IDS)
-            for index, service_id in enumerate(value):
-                service_id.id = canonical_field(service_id.id, f"{field}[{index}].id")
-        elif field == "trigger_ids":
-            check_count(value, field)
-            for index, text in enumerate(value):
-                check_text(text, f"{field}[{index}]")
+        elif field in _LISTS:
+            _check_list(field, value)
     return fields, found
+
+
+def _check_list(field: str, value: Any) -> None:
+    """One of a report's lists of IDs or names. Makes the IDs canonical."""
+    check_count(value, field, MAX_SERVICE_IDS if field == "service_ids" else MAX_LIST)
+    for index, each in enumerate(value):
+        if field == "service_ids":
+            each.id = canonical_field(each.id, f"{field}[{index}].id")
+        elif field == "trigger_ids":
+            check_text(each, f"{field}[{index}]")
+        else:
+            value[index] = canonical_field(each, f"{field}[{index}]")
 
 
 def drop_bad_values(location: v1.Location) -> list[FieldError]:
@@ -164,12 +171,47 @@ def drop_bad_values(location: v1.Location) -> list[FieldError]:
     return dropped
 
 
+def repair_report(report: v1.Report) -> list[FieldError]:
+    """Take out of a report all that is not valid and can be spared. Returns what was wrong.
+
+    A bad location goes only if a good one is left. `check_report` says whether that was enough.
+    """
+    dropped = []
+    bad = {}
+    for index, location in enumerate(report.locations):
+        dropped += [error.within(f"locations[{index}]") for error in drop_bad_values(location)]
+        try:
+            check_location(location)
+        except FieldError as error:
+            bad[index] = error.within(f"locations[{index}]")
+    if len(bad) == len(report.locations):
+        return dropped
+    for index in reversed(bad):
+        del report.locations[index]
+    dropped += bad.values()
+    for field in _LISTS:
+        try:
+            _check_list(field, getattr(report, field))
+        except FieldError as error:
+            report.ClearField(field)  # type: ignore[arg-type]
+            dropped.append(error.with_traceback(None))
+    return dropped
+
+
 def newest_location(report: v1.Report) -> v1.Location:
     """The location that was measured last. Of several with that time, the last in the list."""
     locations = report.locations
     if len(locations) == 1:
         return locations[0]
     return max(reversed(locations), key=lambda each: nanoseconds(each.measure_time))
+
+
+def keep_locations(report: v1.Report, wanted: Callable[[v1.Location], bool]) -> bool:
+    """Drop the others. Returns whether any is left."""
+    for index in reversed(range(len(report.locations))):
+        if not wanted(report.locations[index]):
+            del report.locations[index]
+    return bool(report.locations)
 
 
 def keep_elements(location: v1.Location, elements: Collection[int]) -> None:

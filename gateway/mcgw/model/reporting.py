@@ -10,6 +10,8 @@ from mcgw.model.times import check_duration, seconds
 
 SHORTEST_PERIOD = 0.01
 MAX_CORNERS = 256
+#: How the IDs begin that an LMS gives to criteria for its own use (see Trigger.id).
+TAG_PREFIX = "lms~"
 
 #: Each parameter's field in ReportingConfiguration, which is also its name in files.
 PARAMETER_FIELDS: Mapping[v1.Parameter.ValueType, str] = {

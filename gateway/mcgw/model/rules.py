@@ -4,11 +4,14 @@ A matching deny rule wins, wherever it stands. Otherwise the matching allow rule
 order of the file. With none, the answer is no.
 """
 
+import bisect
+import hashlib
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Annotated, Generic, Literal, Self, TypeVar
+from typing import Annotated, Generic, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -24,6 +27,13 @@ Action = Literal[
 #: In `requesters`: an MC service server that asks for no user.
 SERVER = "server"
 DEFAULT_DENY = "(default deny)"
+
+#: Spans of Unix time, each from its start up to but not its end.
+Windows = tuple[tuple[float, float], ...]
+
+
+def within(windows: Windows, time: float) -> bool:
+    return any(start <= time < end for start, end in windows)
 
 
 def matches(pattern: str, text: str) -> bool:
@@ -73,6 +83,16 @@ class Rule(Section):
     )
     not_before: Time | None = None
     not_after: Time | None = None
+    #: It also allows whoever its aliases and groups yield, by that way alone.
+    members: bool = False
+
+    @model_validator(mode="after")
+    def _members_can_hold(self) -> Self:
+        if self.members and self.effect == "deny":
+            raise ValueError("members belongs on allow rules: to deny people, name them in targets")
+        if self.members and set(self.kinds) == {"user"}:
+            raise ValueError("members needs an alias or group: add its kind to kinds")
+        return self
 
     @model_validator(mode="after")
     def _window_is_open(self) -> Self:
@@ -84,6 +104,11 @@ class Rule(Section):
     @cached_property
     def target_kinds(self) -> frozenset[int]:
         return frozenset(KINDS[kind] for kind in self.kinds)
+
+    @cached_property
+    def text(self) -> str:
+        """All that it says, the same in every process."""
+        return self.model_dump_json()
 
     def in_force(self, now: float) -> bool:
         return (self.not_before is None or self.not_before <= now) and (
@@ -110,10 +135,27 @@ class Decision(Generic[R]):
     rule: str
     #: The allow rules that match, in order. Empty means no.
     grants: tuple[R, ...] = ()
+    #: The windows of matching deny rules that have ended. What was measured in them stays hidden.
+    blackouts: Windows = ()
+
+    @property
+    def denied_by_rule(self) -> bool:
+        """Whether a deny rule matches, as opposed to no rule at all."""
+        return not self.grants and self.rule != DEFAULT_DENY
 
     @property
     def allowed(self) -> bool:
         return bool(self.grants)
+
+
+class Summary(NamedTuple):
+    """Of all the rules that concern one caller and action, at one time."""
+
+    #: Changes when they do, so that a resumed stream can tell that it may now see more.
+    fingerprint: bytes
+    #: Whether any is a deny rule, in force or ended.
+    has_denials: bool
+    names: tuple[str, ...]
 
 
 class Policy(Generic[R]):
@@ -133,10 +175,21 @@ class Policy(Generic[R]):
         self._prefix_lengths = sorted({len(prefix) for prefix in self._by_prefix})
         bounds = (time for rule in self.rules for time in (rule.not_before, rule.not_after))
         self._changes = sorted({time for time in bounds if time is not None})
+        denials = [rule for rule in self.rules if rule.effect == "deny"]
+        self.has_denials = bool(denials)
+        #: The targets and requesters that deny rules have, patterns included.
+        self.denied_names = {name for rule in denials for name in (*rule.targets, *rule.requesters)}
+        domains = {name.rpartition("@")[2] for name in self.denied_names if "@" in name}
+        #: Whether a deny rule names anybody in a domain.
+        self.may_deny_in: Callable[[str], bool] = lru_cache(maxsize=256)(
+            lambda domain: any(matches(pattern, domain) for pattern in domains)
+        )
         self._covering: Callable[[str, str, str, str], frozenset[int]]
         self._covering = lru_cache(maxsize=4096)(self._find_covering)
-        self._decision: Callable[[frozenset[int]], Decision[R]]
+        self._decision: Callable[[frozenset[int], frozenset[int]], Decision[R]]
         self._decision = lru_cache(maxsize=65_536)(self._make_decision)
+        self._summary: Callable[[frozenset[int], int], Summary]
+        self._summary = lru_cache(maxsize=4096)(self._summarize)
 
     def decide(
         self, direction: str, partner: str, requester: str, action: str, target: Target, now: float
@@ -148,18 +201,43 @@ class Policy(Generic[R]):
             for index, pattern in self._by_prefix.get(name[:length], ()):
                 if index in covering and matches(pattern, name):
                     found.append(index)
-        applying = [
-            index
-            for index in found
-            if kind in self.rules[index].target_kinds and self.rules[index].in_force(now)
-        ]
-        return self._decision(frozenset(applying))
+        applying = []
+        ended = []
+        for index in found:
+            rule = self.rules[index]
+            if kind not in rule.target_kinds:
+                continue
+            if rule.in_force(now):
+                applying.append(index)
+            elif rule.effect == "deny" and rule.not_after is not None and rule.not_after <= now:
+                ended.append(index)
+        return self._decision(frozenset(applying), frozenset(ended))
 
-    def _make_decision(self, applying: frozenset[int]) -> Decision[R]:
+    def summary(
+        self, direction: str, partner: str, requester: str, action: str, now: float
+    ) -> Summary:
+        covering = self._covering(direction, partner, requester, action)
+        return self._summary(covering, bisect.bisect_right(self._changes, now))
+
+    def _make_decision(self, applying: frozenset[int], ended: frozenset[int]) -> Decision[R]:
         rules = [self.rules[index] for index in sorted(applying)]
         if denial := next((rule for rule in rules if rule.effect == "deny"), None):
             return Decision(denial.name)
-        return Decision(rules[0].name, tuple(rules)) if rules else Decision(DEFAULT_DENY)
+        blackouts = tuple(
+            (self.rules[index].not_before or -math.inf, self.rules[index].not_after or math.inf)
+            for index in sorted(ended)
+        )
+        return Decision(rules[0].name if rules else DEFAULT_DENY, tuple(rules), blackouts)
+
+    def _summarize(self, covering: frozenset[int], changes_past: int) -> Summary:
+        """No window opens or closes between two changes, so any time there stands for all."""
+        now = self._changes[changes_past - 1] if changes_past else -math.inf
+        rules = [self.rules[index] for index in sorted(covering)]
+        digest = hashlib.blake2b(digest_size=8)
+        for rule in rules:
+            digest.update(f"{rule.in_force(now)} {rule.text}".encode())
+        has_denials = any(rule.effect == "deny" for rule in rules)
+        return Summary(digest.digest(), has_denials, tuple(rule.name for rule in rules))
 
     def next_change(self, now: float) -> float | None:
         """When a window next opens or closes."""

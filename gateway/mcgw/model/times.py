@@ -2,6 +2,7 @@
 
 import math
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -11,6 +12,15 @@ from mcgw.model.errors import FieldError
 FIRST_SECOND = -62_135_596_800  # 0001-01-01
 LAST_SECOND = 253_402_300_799  # 9999-12-31
 _LONGEST = 10 * 366 * 86_400
+
+
+class Instant(NamedTuple):
+    """One moment on both clocks, as a state machine is handed it."""
+
+    #: Unix seconds, for rules' windows.
+    wall: float
+    #: For intervals, which a step of the wall clock must not stretch.
+    monotonic: float
 
 
 def seconds(value: Timestamp | Duration) -> float:

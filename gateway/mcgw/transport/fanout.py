@@ -15,7 +15,15 @@ from typing import Any, Generic, TypeVar
 
 from mcgw import v1
 from mcgw.model.errors import FieldError
-from mcgw.model.flows import MAX_BATCH_BYTES, SUBSCRIBE, Target, echo, outcome, with_targets
+from mcgw.model.flows import (
+    MAX_BATCH_BYTES,
+    SUBSCRIBE,
+    Target,
+    echo,
+    has_news,
+    outcome,
+    with_targets,
+)
 from mcgw.model.times import duration, seconds
 from mcgw.transport import process
 from mcgw.transport.options import HEARTBEAT
@@ -50,6 +58,12 @@ class Merge(Generic[T]):
         if reader := self._readers.get(name):
             reader.cancel()
         self._ready = [entry for entry in self._ready if entry[0] != name]
+
+    def restart(self, name: str, source: AsyncGenerator[T, None]) -> None:
+        """Read another source under this name. What the old one has given is kept."""
+        if reader := self._readers.get(name):
+            reader.cancel()
+        self.add(name, source)
 
     def put_back(self, name: str, message: T) -> None:
         """Undo `next`."""
@@ -172,12 +186,15 @@ class Subscription:
         self,
         name: str,
         targets: Sequence[Target],
-        attach: Callable[[v1.SubscribeRequest], AsyncGenerator[v1.SubscribeResponse, None]],
+        attach: Callable[[v1.SubscribeRequest, bool], AsyncGenerator[v1.SubscribeResponse, None]],
     ) -> None:
-        """`attach` is given the request for these targets, with this branch's own token."""
+        """`attach` is given the request for these targets, with this branch's own token.
+
+        It is also told whether the subscription has been under way without this branch's answer.
+        """
         request = with_targets(self.request, targets)
         request.resume_token = self.tokens.get(name, b"")
-        self._sources[name] = attach(request)
+        self._sources[name] = attach(request, bool(self.tokens) and name not in self.tokens)
         self._unanswered[name] = targets
 
     def settle(self, outcomes: Iterable[v1.Outcome]) -> None:
@@ -192,6 +209,13 @@ class Subscription:
         """Called before each wait. `merge.wake()` ends a wait."""
         return None
 
+    def must_wait(self, name: str) -> bool:
+        """Whether a branch's message has to wait for `own_message`."""
+        return False
+
+    def token(self) -> bytes:
+        return pack_tokens(self.tokens)
+
     def next_due(self) -> float:
         """The monotonic time by which `own_message` must be called again."""
         return float("inf")
@@ -203,7 +227,7 @@ class Subscription:
             message: Any = await self._first_message()
             del self._sources, self._unanswered, self._settled
             while True:
-                message.resume_token = pack_tokens(self.tokens)
+                message.resume_token = self.token()
                 yield message
                 entry = None
                 beat_due = time.monotonic() + self._heartbeat
@@ -211,8 +235,11 @@ class Subscription:
                     if self.merge.finished:
                         return
                     if entry := await self.merge.next(min(beat_due, self.next_due())):
+                        if self.must_wait(entry[0]):
+                            self.merge.put_back(*entry)
+                            continue
                         message = self._take(*entry)
-                        if message.reports or message.outcomes or message.gaps:
+                        if has_news(message) or message.HasField("gateway_context"):
                             break
                     if time.monotonic() >= beat_due:
                         message = v1.SubscribeResponse()
@@ -234,7 +261,7 @@ class Subscription:
         while self._unanswered and not self.merge.finished and time.monotonic() < until:
             if entry := await self.merge.next(until):
                 name, message = entry
-                news = message.reports or message.outcomes or message.gaps
+                news = has_news(message) or message.HasField("gateway_context")
                 # News from one system does not wait for another's first word. Nor can it join
                 # this message, whose outcomes are applied before its reports.
                 repeat = news and name not in self._unanswered

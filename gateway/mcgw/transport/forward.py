@@ -9,19 +9,16 @@ from typing import Any
 from mcgw import v1
 from mcgw.model.errors import CallError
 from mcgw.model.flows import (
-    NON_TERMINAL,
     SUBSCRIBE,
     Flow,
     ResultCode,
-    Target,
     answer,
-    listed,
     outcomes_of,
     target_of,
     targets_of,
-    with_targets,
 )
 from mcgw.transport import logs
+from mcgw.transport.follower import Follower
 from mcgw.transport.link import Link
 from mcgw.transport.listener import Call
 
@@ -70,67 +67,46 @@ async def forward(link: Link, flow: Flow, request: Any, call: Call) -> AsyncGene
 
 
 async def follow(
-    link: Link, request: v1.SubscribeRequest, request_id: str = "", *, strict: bool = False
+    link: Link,
+    request: v1.SubscribeRequest | Follower,
+    request_id: str = "",
+    *,
+    strict: bool = False,
 ) -> AsyncGenerator[v1.SubscribeResponse, None]:
     """A subscription that outlives its connections. The request needs a subscription ID.
 
-    When the stream breaks, this says RESULT_INTERRUPTED for each living target and attaches again
+    When the stream breaks, this says RESULT_INTERRUPTED for each active target and attaches again
     with the last token. It reads only as fast as it is read, so a backlog stays at the owner.
     With `strict`, a call that fails for good, or before any answer, raises CallError instead of
     giving each target an outcome.
     """
-    #: None while no target of the request has ended, which spares most streams the memory.
-    active: dict[Target, None] | None = None
-    token, delay = request.resume_token, _FIRST_DELAY
-    attached = interrupted = False
-    data = request.SerializeToString()  # a quarter of the message's size, for as long as it runs
+    follower = request if isinstance(request, Follower) else Follower(request)
     del request
-
-    def left() -> list[Target]:
-        return (
-            listed(v1.SubscribeRequest.FromString(data).targets) if active is None else list(active)
-        )
-
-    while True:
+    delay = _FIRST_DELAY
+    while not follower.finished:
         planned = False
         try:
-            async with aclosing(link.call(SUBSCRIBE, data, None, request_id)) as responses:
-                async for response in responses:
-                    token = response.resume_token or token
-                    if response.outcomes:
-                        for target in _ended_in(response):
-                            active = dict.fromkeys(left()) if active is None else active
-                            active.pop(target, None)
-                    elif attached:
+            async with aclosing(link.call(SUBSCRIBE, follower.attach(), None, request_id)) as calls:
+                async for response in calls:
+                    if follower.answered and not response.outcomes:
                         delay = _FIRST_DELAY  # it has held for more than its first message
-                    attached, interrupted = True, False
+                    follower.receive(response)
                     yield response
                     del response
-                    if active == {}:
+                    if follower.finished:
                         return
         except CallError as error:
             hopeless = error.code in _FINAL or error.reason == "CLOSED"
-            if strict and (hopeless or not attached or error.code == "UNAUTHENTICATED"):
+            if strict and (hopeless or not follower.answered or error.code == "UNAUTHENTICATED"):
                 raise
             planned = error.reason in ("MOVED", "DRAINING") and delay == _FIRST_DELAY
             result = v1.RESULT_UNAVAILABLE if planned else _result_of(link, error)
-            if hopeless or (result == v1.RESULT_OVER_LIMIT and not attached and not token):
-                yield answer(SUBSCRIBE, left(), result)
+            is_new = not (follower.answered or follower.token)
+            if hopeless or (result == v1.RESULT_OVER_LIMIT and is_new):
+                yield follower.give_up(result)
                 return
         if not planned:
-            if not interrupted:
-                interrupted = True
-                yield answer(SUBSCRIBE, left(), v1.RESULT_INTERRUPTED)
+            if notice := follower.interrupt():
+                yield notice
             await asyncio.sleep(delay * random.uniform(0.5, 1))
         delay = min(delay * 2, _LONGEST_DELAY)
-        data, active = _resumed(data, left(), token), None
-
-
-def _resumed(data: bytes, targets: list[Target], token: bytes) -> bytes:
-    request: v1.SubscribeRequest = with_targets(v1.SubscribeRequest.FromString(data), targets)
-    request.resume_token = token
-    return request.SerializeToString()
-
-
-def _ended_in(response: v1.SubscribeResponse) -> list[Target]:
-    return [target_of(o) for o in response.outcomes if not o.via and o.result not in NON_TERMINAL]

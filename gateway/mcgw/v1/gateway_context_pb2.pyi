@@ -7,6 +7,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from mcgw.v1 import identity_pb2 as _identity_pb2
 from mcgw.v1 import location_pb2 as _location_pb2
 import builtins as _builtins
 import sys
@@ -67,24 +68,28 @@ class QueryHint(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     USER_FIELD_NUMBER: _builtins.int
-    FUNCTIONAL_ALIAS_FIELD_NUMBER: _builtins.int
+    VIA_FIELD_NUMBER: _builtins.int
+    VIA_KIND_FIELD_NUMBER: _builtins.int
     EMERGENCY_ONLY_FIELD_NUMBER: _builtins.int
     user: _builtins.str
     """The user, as in the request."""
-    functional_alias: _builtins.str
-    """The alias under which the partner asked, for LocationQuery."""
+    via: _builtins.str
+    """The alias or group through which the partner asked for them, if any."""
+    via_kind: _identity_pb2.TargetKind.ValueType
+    """What kind of ID `via` is."""
     emergency_only: _builtins.bool
     """Ask only the radios that are in an emergency."""
     def __init__(
         self,
         *,
         user: _builtins.str = ...,
-        functional_alias: _builtins.str = ...,
+        via: _builtins.str = ...,
+        via_kind: _identity_pb2.TargetKind.ValueType = ...,
         emergency_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["emergency_only", b"emergency_only", "functional_alias", b"functional_alias", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["emergency_only", b"emergency_only", "user", b"user", "via", b"via", "via_kind", b"via_kind"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -98,10 +103,10 @@ class GatewayContext(_message.Message):
 
     PEOPLE_FIELD_NUMBER: _builtins.int
     POSITIONS_FIELD_NUMBER: _builtins.int
-    OPENING_CONTINUES_FIELD_NUMBER: _builtins.int
-    opening_continues: _builtins.bool
-    """Subscribe: the stream's opening (members, radio states and positions) goes
-    on in the next message.
+    OPENING_COMPLETE_FIELD_NUMBER: _builtins.int
+    opening_complete: _builtins.bool
+    """Subscribe: this message completes the stream's opening, with its members,
+    radio states and positions.
     """
     @_builtins.property
     def people(self) -> _containers.RepeatedCompositeFieldContainer[Global___Person]:
@@ -111,18 +116,20 @@ class GatewayContext(_message.Message):
 
     @_builtins.property
     def positions(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.Report]:
-        """Last known reports, for the gateway to judge conditions by."""
+        """Last known reports, for the gateway to judge conditions by. They also come,
+        with the radio states, when a user gains an alias or group or their IDs change.
+        """
 
     def __init__(
         self,
         *,
         people: _abc.Iterable[Global___Person] | None = ...,
         positions: _abc.Iterable[_location_pb2.Report] | None = ...,
-        opening_continues: _builtins.bool = ...,
+        opening_complete: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["opening_continues", b"opening_continues", "people", b"people", "positions", b"positions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["opening_complete", b"opening_complete", "people", b"people", "positions", b"positions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -530,7 +530,8 @@ class ConfigureTemporarilyResponse(_message.Message):
         """RESULT_OK if the request was heard, whatever became of each parameter.
         RESULT_UNREACHABLE if no radio is connected, and RESULT_WITHHELD if the
         owner's terms do not cover the user just now. Nothing is changed then,
-        except that an empty configuration always takes effect.
+        except that an empty configuration always takes effect. RESULT_OVER_LIMIT if
+        the radios have no room for its criteria.
         """
 
     @_builtins.property
@@ -582,6 +583,7 @@ class TriggerReportingRequest(_message.Message):
     RequestLocation does. With one, a user whose radios give no position gets
     RESULT_UNREACHABLE, RESULT_NO_FIX or RESULT_REFUSED. Those are passing here:
     the criteria stay in force, and RESULT_OK comes with the user's next report.
+    If an answer takes over a second, RESULT_OK comes before it.
     """
     service: _identity_pb2.Service.ValueType
     """The one MC service that requester and targets must share (note 1)."""

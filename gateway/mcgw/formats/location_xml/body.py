@@ -57,12 +57,17 @@ def read_body(
     return body, root.reading.notes
 
 
-def read_reports(body: bytes, dialect: v1.XmlDialect.ValueType, now: float) -> list[v1.Report]:
-    """One report or more. `user` is empty where the body names none. Raises BadFileError."""
-    reports = read_body(body, dialect, now)[0].reports
-    if not reports:
+def read_reports(
+    body: bytes, dialect: v1.XmlDialect.ValueType, now: float
+) -> tuple[list[v1.Report], list[str]]:
+    """One report or more, and notes as from `read_body`. Raises BadFileError.
+
+    `user` is empty where the body names none.
+    """
+    found, notes = read_body(body, dialect, now)
+    if not found.reports:
         raise BadFileError("body: holds no <Report>")
-    return reports
+    return found.reports, notes
 
 
 def write_body(body: Body) -> tuple[bytes, list[str]]:

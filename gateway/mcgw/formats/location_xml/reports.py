@@ -23,7 +23,14 @@ _ACCURACIES = (
     ("horizontalaccuracy", "horizontal_accuracy_metres", coding.HORIZONTAL_METRES),
     ("verticalaccuracy", "vertical_accuracy_metres", coding.VERTICAL_METRES),
 )
-_REPORT_FIELDS = {"user", "locations", "emergency", "functional_aliases", "trigger_ids"}
+_REPORT_FIELDS = {
+    "user",
+    "locations",
+    "emergency",
+    "emergency_unstated",
+    "functional_aliases",
+    "trigger_ids",
+}
 
 
 def read_report(node: Node, now: float) -> v1.Report:
@@ -31,7 +38,8 @@ def read_report(node: Node, now: float) -> v1.Report:
     if node.encrypted:
         raise node.error(ENCRYPTED)
     first_note = len(node.reading.notes)
-    report = v1.Report(emergency=_is_emergency(node))
+    emergency = _is_emergency(node)
+    report = v1.Report(emergency=bool(emergency), emergency_unstated=emergency is None)
     if node.attribute("ReportID"):
         report.trigger = v1.TRIGGER_EVENT_ON_DEMAND
         node.note("answers a request, but its ReportID has no place in mcgw.v1: left out")
@@ -53,11 +61,13 @@ def read_report(node: Node, now: float) -> v1.Report:
     return report
 
 
-def _is_emergency(node: Node) -> bool:
+def _is_emergency(node: Node) -> bool | None:
+    """None if it does not say."""
     kind = re.sub("[-_ ]", "", node.attribute("ReportType").lower())
     if not kind:
-        node.note("has no ReportType: read as NonEmergency")
-    elif kind not in ("emergency", "nonemergency"):
+        node.note("has no ReportType: it neither raises nor ends an emergency")
+        return None
+    if kind not in ("emergency", "nonemergency"):
         raise node.error("has a ReportType that is neither Emergency nor NonEmergency")
     return kind == "emergency"
 
@@ -176,9 +186,9 @@ def write_report(root: Element, report: v1.Report, word: str) -> Iterator[str]:
     """Append one <Report> for each location, and yield what the XML cannot hold."""
     yield from unwritten(report, _REPORT_FIELDS)
     for location in report.locations:
-        element = add(
-            root, "Report", ReportType="Emergency" if report.emergency else "NonEmergency"
-        )
+        element = add(root, "Report")
+        if report.emergency or not report.emergency_unstated:
+            element.set("ReportType", "Emergency" if report.emergency else "NonEmergency")
         for trigger_id in report.trigger_ids:
             add(element, "TriggerId", trigger_id)
         if report.user:

@@ -1,259 +1,192 @@
-"""Hands each entry of the log to the feeds that it concerns, live or in a replay."""
+"""Hands each entry of the log to the streams that it concerns, live or in a replay.
 
-import asyncio
-import time
-from collections import deque
-from collections.abc import AsyncGenerator, Iterable, Iterator
-from contextlib import contextmanager
-from functools import partial
+Both take the one path of `route`. It asks the state only what was so at an item's own position,
+so an entry gives the same items whenever it is routed.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
 
 from mcgw import v1
-from mcgw.lms.delivery.stream import SubscriberStream
-from mcgw.lms.runtime import LmsRuntime
+from mcgw.lms.delivery.queue import Skipped, WayChange
+from mcgw.lms.delivery.stream import LIVE, SubscriberStream
 from mcgw.lms.state.directory import SET_KINDS
-from mcgw.lms.storage import entries as log
-from mcgw.lms.storage.entries import Change, Fix, LogEntry, StoreError
-from mcgw.lms.storage.store import Store
-from mcgw.model.flows import ALIAS, USER, Kind, ResultCode, Target, outcome
+from mcgw.lms.state.latest import as_last_known
+from mcgw.lms.state.state import LmsState
+from mcgw.lms.storage import entries
+from mcgw.lms.storage.entries import Change, Fix, LogEntry, RadioEvent
+from mcgw.model.flows import USER, Target
+from mcgw.model.times import Instant
+
+K = TypeVar("K", bound=Hashable)
 
 _KINDS = {word: kind for kind, word in SET_KINDS.items()}
 
 
 class Router:
-    def __init__(self, runtime: LmsRuntime) -> None:
-        self._runtime = runtime
-        self.feeds: set[SubscriberStream] = set()
+    def __init__(self, state: LmsState) -> None:
+        self._state = state
+        #: Each stream, with the aliases and groups that it began with.
+        self.streams: dict[SubscriberStream, list[Target]] = {}
+        #: A stream is here from the offer of a user's joining until it has told their leaving.
         self._by_user: dict[str, list[SubscriberStream]] = {}
-        self._by_set: dict[Target, set[SubscriberStream]] = {}
-        self._by_requester: dict[str, set[SubscriberStream]] = {}
-        self._behind: list[SubscriberStream] = []
-        self._wanted = asyncio.Event()
-        #: For each running replay, the entries that came since it began.
-        self._tails: dict[object, deque[LogEntry]] = {}
-        runtime.on_entry = self._route
-        runtime.on_policy.add(self._judge_all)
-        runtime.committer.on_health = self._judge_all
-        runtime.directory.on_ids = self._ids_changed
-        runtime.records.listen("restriction", self._restriction_changed)
-        for kind, word in SET_KINDS.items():
-            runtime.records.listen(word, partial(self._member_changed, kind))
+        self._by_set: dict[Target, list[SubscriberStream]] = {}
+        self._by_requester: dict[str, list[SubscriberStream]] = {}
 
-    @contextmanager
-    def serving(self, feed: SubscriberStream) -> Iterator[None]:
-        sets = feed.audience.sets
-        position = self._runtime.committer.position
-        requester = feed.audience.access.requester.user
-        self.feeds.add(feed)
-        self._by_requester.setdefault(requester, set()).add(feed)
-        for user in feed.audience.ways:
-            self._by_user.setdefault(user, []).append(feed)
-        for target in sets:
-            self._by_set.setdefault(target, set()).add(feed)
-        if feed.seen > position:  # the store is older than the token: it was put back from a copy
-            feed.skip_to(position)
-        feed.live = feed.seen == position
-        if self._runtime.committer.failing:
-            self._judge_feed(feed)
-        try:
-            yield
-        finally:
-            self.feeds.discard(feed)
-            self._by_requester[requester].discard(feed)
-            if not self._by_requester[requester]:
-                del self._by_requester[requester]
-            feed.replaying = False
-            for user in feed.audience.ways:
-                self._forget(feed, user)
-            for target in sets:
-                self._by_set[target].discard(feed)
-                if not self._by_set[target]:
-                    del self._by_set[target]
+    def add(self, stream: SubscriberStream) -> None:
+        self.streams[stream] = stream.targets.sets
+        self._by_requester.setdefault(stream.targets.access.requester.user, []).append(stream)
+        for user in stream.targets.ways:
+            self._by_user.setdefault(user, []).append(stream)
+        for target in self.streams[stream]:
+            self._by_set.setdefault(target, []).append(stream)
 
-    async def messages(self, feed: SubscriberStream) -> AsyncGenerator[v1.SubscribeResponse, None]:
-        """Until every target has ended. An empty message now and then moves the token on."""
-        beat = 0.0
-        while not feed.finished:
-            if feed.needs_replay:
-                feed.replaying = True
-                self._behind.append(feed)
-                self._wanted.set()
-            await feed.wait(beat)
-            message = feed.next_message()
-            if message.reports or message.outcomes or message.gaps or time.monotonic() >= beat:
-                yield message
-                beat = time.monotonic() + self._runtime.config.heartbeat
+    def remove(self, stream: SubscriberStream) -> None:
+        stream.source = None
+        _remove(self._by_requester, [stream.targets.access.requester.user], stream)
+        _remove(self._by_user, stream.users(), stream)
+        _remove(self._by_set, self.streams.pop(stream), stream)
 
-    def end(self, feed: SubscriberStream, targets: Iterable[Target], result: ResultCode) -> None:
-        for target in list(targets):
-            for user in feed.audience.end(target, result):
-                if user not in feed.audience.ways:
-                    self._forget(feed, user)
-        feed.wake()
+    def release(self, stream: SubscriberStream) -> None:
+        """Call after each of its messages."""
+        _remove(self._by_user, stream.take_released(), stream)
 
-    async def replay(self) -> None:
-        """A chore. One pass over the log serves all the feeds that wait for one."""
-        while True:
-            await self._wanted.wait()
-            self._wanted.clear()
-            feeds = self._behind
-            self._behind = []
-            key = object()
-            try:
-                await self._pass(feeds, self._tails.setdefault(key, deque()))
-            except StoreError as error:
-                for feed in feeds:
-                    feed.failure = StoreError(error.why)
-                    feed.wake()
-            finally:
-                del self._tails[key]
+    def followed_reports(self, entry: LogEntry) -> list[Fix]:
+        """For a replay: those of an entry's reports that some stream may want."""
+        if entry.kind != entries.REPORTS:
+            return []
+        numbered = enumerate(v1.ReportBatch.FromString(entry.data).reports, entry.first)
+        return [entries.fix_of(*each) for each in numbered if each[1].user in self._by_user]
 
-    async def _pass(self, waiting: list[SubscriberStream], tail: deque[LogEntry]) -> None:
-        runtime = self._runtime
-        committer = self._runtime.committer
-        feeds = {feed for feed in waiting if feed.replaying}
-        head = position = committer.position
-        if feeds and (window := runtime.config.subscriptions.replay_window):
-            horizon = await committer.read(Store.position_at, time.time() - window)
-            position = max(horizon, runtime.positions.floor, min(feed.seen for feed in feeds))
-        position = min(position, head)
-        while True:
-            for feed in feeds:
-                if feed.seen < position:
-                    feed.skip_to(position)
-            entries = await committer.read(Store.read, position) if position < head else []
-            if entries and entries[0].first <= position + 1:
-                for entry in entries:
-                    if entry.last <= head and feeds:
-                        self._replay_entry(entry, feeds)
-                        await asyncio.sleep(0)
-                position = min(entries[-1].last, head)
-                for feed in feeds:
-                    feed.seen = max(feed.seen, position)
-            elif position < head:  # retention has just taken it
-                position = min(entries[0].first - 1, head) if entries else head
-            else:
-                break
-            if not (feeds := {feed for feed in feeds if feed.replaying}):
-                return
-        while tail and feeds:
-            for _ in range(len(tail) // 2 + 20):
-                if tail:
-                    self._replay_entry(tail.popleft(), feeds)
-            if tail:
-                await asyncio.sleep(0)
-        for feed in feeds:
-            feed.end_replay(committer.position, live=True)
-
-    def _replay_entry(self, entry: LogEntry, feeds: set[SubscriberStream]) -> None:
-        """Takes out of `feeds` each that becomes full."""
-        if entry.kind == log.REPORTS:
-            reports = v1.ReportBatch.FromString(entry.data).reports
-            for position, report in enumerate(reports, entry.first):
-                for feed in self._by_user.get(user := report.user, ()):
-                    if feed in feeds and position > max(feed.seen, feed.audience.since(user)):
-                        feed.offer(log.fix_of(position, report))
-                        if not feed.replaying:
-                            feeds.remove(feed)
-        elif entry.kind == log.CHANGES:
-            for position, change in enumerate(log.changes_in(entry), entry.first):
-                if change.kind in _KINDS:
-                    via = (_KINDS[change.kind], change.subject)
-                    for feed in feeds.intersection(self._by_set.get(via, ())):
-                        if position > feed.seen and via in feed.audience.active:
-                            self._replay_membership(feed, via, change, position)
-                elif change.kind == "restriction" and change.value is None:
-                    for feed in feeds.intersection(self._by_user.get(change.subject, ())):
-                        names = feed.audience.access.restriction_names()
-                        if position > feed.seen and (change.alone or change.name in names):
-                            feed.greet(change.subject, position, replayed=False)
-
-    def _replay_membership(
-        self, feed: SubscriberStream, via: Target, change: Change, position: int
-    ) -> None:
-        audience = feed.audience
-        user = change.name
-        if user not in self._runtime.directory.members(via):
-            if audience.access.admit(user)[1] == v1.RESULT_OK:
-                audience.news.append(outcome((USER, user), v1.RESULT_LEFT, via))
-                if change.value is None and user not in audience.shown:
-                    feed.lose(user, via)
-        elif user in audience.shown and audience.since(user) == position:
-            feed.greet(user, position)
-        elif user in audience.shown and audience.since(user) > position and change.value is None:
-            feed.lose(user)  # they left and came back: only the present membership is replayed
-
-    def _route(self, entry: LogEntry, fixes: list[Fix]) -> None:
-        for tail in self._tails.values():
-            tail.append(entry)
-        feeds_of = self._by_user.get
-        for fix in fixes:
-            for feed in feeds_of(fix.user, ()):
-                if feed.live:
-                    feed.offer(fix)
-
-    def _judge(self, feed: SubscriberStream, user: str, position: int) -> None:
-        audience = feed.audience
-        followed = user in audience.ways
-        shown = user in audience.shown
-        audience.judge(user)
-        if user not in audience.ways:
-            self._forget(feed, user)
-        elif not followed:
-            self._by_user.setdefault(user, []).append(feed)
-        if not shown and feed.live and position:
-            feed.greet(user, position)
-        if audience.news:
-            feed.wake()
-
-    def _judge_feed(self, feed: SubscriberStream, position: int = 0) -> None:
-        audience = feed.audience
-        denied = [target for target in audience.sets if not audience.access.allows(target)]
-        self.end(feed, denied, v1.RESULT_DENIED)
-        failing = self._runtime.committer.failing
-        if failing and self._runtime.committer.shared and feed.movable:
-            feed.failure = StoreError("")
-            feed.wake()
+    def route(self, entry: LogEntry, fixes: Sequence[Fix], source: object, now: Instant) -> None:
+        """To the streams that have this source. The state must have the entry already."""
+        if not self.streams:
             return
-        audience.interrupt(failing)
-        for user in {**audience.ways, **audience.members()}:
-            self._judge(feed, user, position)
+        if entry.kind == entries.REPORTS:
+            streams_of = self._by_user.get
+            transition_at = self._state.radios.transitions.get
+            for fix in fixes:
+                for stream in streams_of(fix.user, ()):
+                    if stream.source is source:
+                        stream.offer_report(fix, transition_at(fix.position), now)
+        elif entry.kind == entries.RADIO_EVENTS:
+            for position, event in enumerate(entries.radio_events_in(entry), entry.first):
+                for stream in self._following(event.user, source):
+                    self._offer_event(stream, position, event, now)
+        elif entry.kind == entries.CHANGES:
+            for position, change in enumerate(entries.changes_in(entry), entry.first):
+                if change.kind in _KINDS:
+                    self._route_membership(position, change, source, now.wall)
+                elif change.kind in ("holder", "user"):
+                    self._route_ownership(position, change.subject, source, now.wall)
+                if source is not LIVE:
+                    self._route_reveals(position, change, source)
 
-    def _judge_all(self) -> None:
-        for feed in self.feeds:
-            self._judge_feed(feed)
+    # What takes effect at once, on every stream, whatever its source
 
-    def _restriction_changed(self, user: str, _name: str, position: int) -> None:
-        for each in self._runtime.directory.ids_of(user):
-            self._user_changed(each, position)
+    def people_changed(self, users: Iterable[str], position: int, now: float) -> None:
+        for user in users:
+            for stream in self._by_user.get(user, ()):
+                stream.refresh([user], now, position)
 
-    def _user_changed(self, user: str, position: int) -> None:
-        for feed in list(self._by_user.get(user, ())):
-            self._judge(feed, user, position)
+    def asked_by(self, users: Iterable[str]) -> list[SubscriberStream]:
+        return [stream for user in users for stream in self._by_requester.get(user, ())]
 
-    def _ids_changed(self, names: set[str], position: int) -> None:
-        for name in names:
-            self._user_changed(name, position)
-            for via in self._runtime.directory.sets_of(name):
-                for feed in self._by_set.get(via, ()):
-                    self._judge(feed, name, position)
-            for feed in self._by_requester.get(name, ()):
-                self._judge_feed(feed, position)
+    def aliases_changed(self, user: str, position: int, now: float) -> None:
+        """Restrictions follow the holders of an alias (10.9.2.19 note 3)."""
+        for stream in self.asked_by(self._state.directory.ids_of(user)):
+            stream.refresh(self._restricting(), now, position)
 
-    def _member_changed(self, kind: Kind, name: str, user: str, position: int) -> None:
-        for feed in self._by_set.get((kind, name), ()):
-            self._judge(feed, user, position)
-        if kind == ALIAS:  # restrictions follow the holders of an alias (10.9.2.19 note 3)
-            for feed in self.feeds:
-                if feed.audience.access.own_user == user:
-                    stated = self._runtime.records.all("restriction")
-                    ids_of = self._runtime.directory.ids_of
-                    restricting = {each for other in stated for each in ids_of(other)}
-                    for other in restricting & feed.audience.ways.keys():
-                        self._judge(feed, other, position)
+    def _restricting(self) -> list[str]:
+        ids_of = self._state.directory.ids_of
+        return [each for user in self._state.records.all("restriction") for each in ids_of(user)]
 
-    def _forget(self, feed: SubscriberStream, user: str) -> None:
-        feeds = self._by_user.get(user, [])
-        if feed in feeds:
-            feeds.remove(feed)
-            if not feeds:
-                del self._by_user[user]
+    def _following(self, user: str, source: object) -> list[SubscriberStream]:
+        return [stream for stream in self._by_user.get(user, ()) if stream.source is source]
+
+    def _offer_event(
+        self, stream: SubscriberStream, position: int, event: RadioEvent, now: Instant
+    ) -> None:
+        if transition := self._state.radios.transitions.get(position):
+            stream.offer_transition(transition)
+        elif event.what in ("stored", "uploaded"):
+            stream.offer_gap(Skipped(position, event.user, None, v1.GAP_REASON_OFF_NETWORK))
+        if event.what == "uploaded":
+            fix = entries.fix_of(position, v1.Report.FromString(bytes.fromhex(event.report)))
+            stream.offer_report(as_last_known(fix, emergency=False), None, now)
+
+    def _route_membership(self, position: int, change: Change, source: object, now: float) -> None:
+        via = (_KINDS[change.kind], change.subject)
+        streams = [stream for stream in self._by_set.get(via, ()) if stream.source is source]
+        if not streams:
+            return
+        users = [change.name]
+        if change.alone:
+            users = [*self._state.records.deleted_at(position, change.kind, change.subject), *users]
+        membership_at = self._state.directory.membership_at
+        for user in users:
+            was = membership_at(position - 1, via, user) is not None
+            belongs = membership_at(position, via, user) is not None
+            for stream in streams if was != belongs else ():
+                way = WayChange(position, user, (user, via), belongs, v1.RESULT_LEFT)
+                self._offer_way(stream, way, source, now)
+
+    def _route_ownership(self, position: int, name: str, source: object, now: float) -> None:
+        before = self._state.directory.main_at(position - 1, name)
+        streams = [s for s in self._following(before, source) if (USER, name) in s.targets.active]
+        after = self._state.directory.main_at(position, name) if streams else before
+        for stream in streams if after != before else ():
+            # An ID that was nobody's leads to its person from now on. One that changes hands ends.
+            result = None if before == name else v1.RESULT_UNKNOWN_TARGET
+            way = (name, None)
+            self._offer_way(stream, WayChange(position, before, way, False, result), source, now)
+            if result is None:
+                self._offer_way(stream, WayChange(position, after, way, True), source, now)
+
+    def _offer_way(
+        self, stream: SubscriberStream, change: WayChange, source: object, now: float
+    ) -> None:
+        if stream.source is source:  # it may just have fallen behind
+            stream.offer_way(change, now)
+        if change.opens and stream.is_joining(change.user):
+            streams = self._by_user.setdefault(change.user, [])
+            if stream not in streams:
+                streams.append(stream)
+
+    def _route_reveals(self, position: int, change: Change, source: object) -> None:
+        """A live stream has seen what this change made visible. A replay can only suppose it."""
+        state = self._state
+        if change.kind == "restriction" and change.value is None:
+            for user in state.directory.ids_of(change.subject):
+                for stream in self._following(user, source):
+                    if (
+                        change.alone
+                        or change.name in stream.targets.access.restriction_names()
+                        or change.name.startswith("alias ")
+                    ):
+                        stream.offer_reveal(user, position)
+        elif change.kind == "alias":
+            for user in state.records.deleted_at(position, "alias", change.subject):
+                for stream in self.asked_by(state.directory.ids_of(user)):
+                    for other in self._restricting() if stream.source is source else ():
+                        stream.offer_reveal(other, position)
+        elif change.kind == "holder":
+            former = state.records.deleted_at(position, "holder", change.subject)
+            people = [each for user in former if user for each in state.directory.ids_of(user)]
+            for user in [*people, change.subject] if people else ():
+                for stream in self._following(user, source):
+                    stream.offer_reveal(user, position)
+            for stream in self.asked_by({*people, change.subject, change.name} - {""}):
+                for user in list(stream.targets.shown) if stream.source is source else ():
+                    stream.offer_reveal(user, position)
+
+
+def _remove(
+    index: dict[K, list[SubscriberStream]], keys: Iterable[K], stream: SubscriberStream
+) -> None:
+    for key in keys:
+        streams = index.get(key, [])
+        if stream in streams:
+            streams.remove(stream)
+            if not streams:
+                del index[key]

@@ -1,166 +1,264 @@
 """The users whom one call's targets yield, what the caller was told of each, and how each is shown.
 
-All that depends only on requester and target is worked out here, and not for each report.
+Membership and the ownership of IDs are those of one position of the log, which `open` and `close`
+move on. Rules and restrictions are always those of now. A status is never set: `refresh` derives
+it, and returns the difference from what was told. All that depends only on requester and target is
+worked out here, and not for each report.
 """
 
 from collections import deque
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from mcgw import v1
-from mcgw.lms.state.access import Access
+from mcgw.lms.delivery.queue import Way
+from mcgw.lms.state.access import Access, Judgement
 from mcgw.model.flows import ALIAS, GROUP, NON_TERMINAL, USER, ResultCode, Target, outcome
-from mcgw.model.locations import MAX_LIST
+from mcgw.model.rules import Decision, Rule, Windows
 
-#: How a user was asked for: under which ID, and through which alias or group if not by name.
-Way = tuple[str, Target | None]
+#: Stands for the result of a member whom the caller may not know of.
+HIDDEN = v1.RESULT_UNSPECIFIED
+_SHOWN = (v1.RESULT_OK, v1.RESULT_INTERRUPTED)
+
+#: A Person is for a gateway alone, and comes before the outcomes that it concerns.
+News = v1.Outcome | v1.Person
 
 
 class View(NamedTuple):
-    """How a user's reports are shown."""
+    """How a user's reports are shown under one ID."""
 
     name: str
     aliases: list[str]
     groups: list[str]
+    #: Reports up to this position are from before the ID was this user's.
+    past_until: int = 0
+    blackouts: Windows = ()
 
 
 class TargetSet:
-    def __init__(self, access: Access, targets: Iterable[Target]) -> None:
+    def __init__(
+        self,
+        access: Access,
+        targets: Iterable[Target],
+        now: float,
+        *,
+        position: int | None = None,
+        owned_since: int | None = None,
+        for_gateway: bool = False,
+        asked_through: Mapping[str, Target] | None = None,
+    ) -> None:
+        """`position` is the log's end unless given.
+
+        A named ID that changed hands after the position `owned_since` has ended. A gateway that
+        names the members of an alias or group says in `asked_through` which one each stands for.
+        """
         self.access = access
-        self._directory = access.runtime.directory
+        self.for_gateway = for_gateway
         #: The targets that have not ended; for a user, with the main ID.
         self.active: dict[Target, str] = {}
-        #: By main ID, each way in which a user is followed, and its passing result.
+        #: By main ID, each way that leads to a user, and what the caller was told of it.
         self.ways: dict[str, dict[Way, ResultCode]] = {}
         #: The users whose reports may be sent. With no view, they go as they are.
         self.shown: dict[str, tuple[View, ...]] = {}
         #: What the caller has yet to be told.
-        self.news: deque[v1.Outcome] = deque()
+        self.news: deque[News] = deque()
+        self._directory = access.state.directory
+        self._sets: dict[Target, Decision[Rule]] = {}
+        self._past_until: dict[str, int] = {}
+        self._told_ids: dict[str, list[str]] = {}
+        self._asked_through = asked_through or {}
         self._interrupted = False
+        position = access.state.position if position is None else position
         for target in targets:
-            self._add(target)
-        for user in self.members():
-            self.judge(user)
+            if target[0] == USER:
+                self._add_user(target[1], now, position, owned_since)
+            else:
+                self._add_set(target, now)
+        members: dict[str, None] = {}
+        for via in self._sets:
+            for user in self._directory.members_at(position, via):
+                self.ways.setdefault(user, {})[user, via] = HIDDEN
+                members[user] = None
+        for user in members:
+            self.news += self.refresh(user, now)
 
     @property
     def sets(self) -> list[Target]:
-        return [target for target in self.active if target[0] != USER]
+        return list(self._sets)
 
-    def members(self) -> dict[str, None]:
-        return {user: None for each in self.sets for user in self._directory.members(each)}
+    @property
+    def result_of_sets(self) -> ResultCode:
+        return v1.RESULT_INTERRUPTED if self._interrupted else v1.RESULT_OK
 
-    def judge(self, user: str) -> None:
-        """Bring one user up to date with the rules, the restrictions and the directory."""
-        before = self.ways.pop(user, {})
-        ways = [way for way in before if way[1] is None and (USER, way[0]) in self.active]
-        ways += [(user, via) for via in self._directory.sets_of(user) if via in self.active]
-        now = {}
-        for way in ways:
+    def refresh(self, user: str, now: float) -> list[News]:
+        """Derive the status of each way to a user, and their views. Returns what has changed."""
+        ways = self.ways.get(user, {})
+        news: list[News] = []
+        blackouts: dict[Way, Windows] = {}
+        for way, told in list(ways.items()):
             name, via = way
-            main, result = self.access.judge(name)
-            result = result if main == user else v1.RESULT_UNKNOWN_TARGET
-            if result == v1.RESULT_OK and self._interrupted:
-                result = v1.RESULT_INTERRUPTED
-            told = before.pop(way, None)
-            if result in NON_TERMINAL:
-                now[way] = result
-            elif via is None:
-                del self.active[USER, name]
-            if result != told and (told is not None or result in NON_TERMINAL):
-                self.news.append(outcome((USER, name), result, via))
-        for name, via in before:
-            if via in self.active:
-                self.news.append(outcome((USER, name), v1.RESULT_LEFT, via))
-        self._keep(user, now)
+            result, blackouts[way] = self._judge(user, way, now)
+            ends = result not in NON_TERMINAL
+            if not ends:
+                news += self._person(name, user)
+            if result != told and not (ends and told == HIDDEN):
+                news.append(outcome((USER, name), result, via))
+            if not ends:
+                ways[way] = result
+            elif via:
+                ways[way] = HIDDEN  # a member may be allowed again
+            else:
+                del ways[way], self.active[USER, name]
+        self._derive_views(user, blackouts)
+        return news
 
-    def interrupt(self, interrupted: bool) -> None:
-        """Takes effect for each user when they are next judged."""
-        if interrupted != self._interrupted:
-            self._interrupted = interrupted
-            result = v1.RESULT_INTERRUPTED if interrupted else v1.RESULT_OK
-            self.news.extend(outcome(target, result) for target in self.sets)
+    def open(self, user: str, way: Way, position: int, now: float) -> list[News]:
+        """A member joins, or a named ID that had no radios of its own is linked to this user."""
+        name, via = way
+        if (via or (USER, name)) not in self.active:
+            return []
+        told = HIDDEN
+        if via is None:
+            told = self.ways.get(self.active[USER, name], {}).get(way, v1.RESULT_OK)
+            self.close(self.active[USER, name], way, None, now)
+            self.active[USER, name] = user
+            self._note_past(name, position)
+        self.ways.setdefault(user, {}).setdefault(way, told)
+        return self.refresh(user, now)
 
-    def end(self, target: Target, result: ResultCode) -> list[str]:
-        """Returns the users whom that may concern."""
+    def close(self, user: str, way: Way, result: ResultCode | None, now: float) -> list[News]:
+        name, via = way
+        told = self.ways.get(user, {}).pop(way, None)
+        if told is None:
+            return []
+        news = self.refresh(user, now)
+        if result is not None and told != HIDDEN:
+            news.append(outcome((USER, name), result, via))
+        if result is not None and via is None:
+            del self.active[USER, name]
+        return news
+
+    def left_earlier(self, user: str, via: Target, now: float) -> list[News]:
+        """For a member whose leaving an earlier stream may have been about to tell."""
+        if via not in self.active or (user, via) in self.ways.get(user, ()):
+            return []
+        if self._judge(user, (user, via), now).result not in NON_TERMINAL:
+            return []
+        return [*self._person(user, user), outcome((USER, user), v1.RESULT_LEFT, via)]
+
+    def end(self, target: Target, result: ResultCode, now: float) -> list[str]:
+        """Returns the users whom that concerns."""
         if target not in self.active:
             return []
-        named = self.active.pop(target)
+        if target[0] == USER:
+            user = self.active[target]
+            self.news += self.close(user, (target[1], None), result, now)
+            return [user]
+        del self.active[target], self._sets[target]
         self.news.append(outcome(target, result))
-        users = [named] if named else [u for u in self.ways if (u, target) in self.ways[u]]
+        users = [user for user, ways in self.ways.items() if (user, target) in ways]
         for user in users:
-            self.judge(user)
+            self.news += self.close(user, (user, target), None, now)
         return users
 
-    def since(self, user: str) -> int:
-        """Reports up to this position were made before any target yielded the user."""
-        vias = [via for _, via in self.ways[user]]
-        return min(self._directory.members(via)[user].since if via else 0 for via in vias)
+    def decide_sets(self, now: float) -> list[Target]:
+        """Under new rules. Returns the aliases and groups that are no longer allowed."""
+        self._sets = {target: self.access.decide(target, now) for target in self._sets}
+        return [target for target, decision in self._sets.items() if not decision.allowed]
 
-    def show(self, reports: Any, user: str, data: bytes, *, last_known: bool = False) -> int:
-        """Add a report to a message's list, once for each ID that was asked for. Returns bytes."""
-        views = self.shown.get(user)
-        if views is None:
-            return 0
-        size = 0
-        for view in views or (None,):
-            report = reports.add()
-            size += report.MergeFromString(data)
-            if last_known:
-                report.last_known = True
-            if view:
-                report.user = view.name
-                aliases = dict.fromkeys([*view.aliases, *report.functional_aliases])
-                report.functional_aliases[:] = list(aliases)[:MAX_LIST]
-                report.groups.extend(view.groups[:MAX_LIST])
-                size += report.ByteSize() - len(data)
-        return size
+    def interrupt(self, interrupted: bool) -> None:
+        """Takes effect for each user when they are next refreshed."""
+        if interrupted != self._interrupted:
+            self._interrupted = interrupted
+            self.news.extend(outcome(target, self.result_of_sets) for target in self._sets)
 
-    def add_gap(
-        self,
-        gaps: Any,
-        user: str,
-        reason: v1.GapReason.ValueType,
-        count: int | None = None,
-        left: Target | None = None,
-    ) -> int:
-        """As `show`, for a gap. `left` is an alias or group that no longer yields the user."""
-        ways = dict(reversed(self.ways[user].keys())) if user in self.shown else {}
-        if not ways and left in self.active and self.access.judge(user)[1] == v1.RESULT_OK:
-            ways = {user: left}
-        for name, via in ways.items():
-            gap = gaps.add(user=name, reason=reason, skipped_reports=count)
-            if via:
-                gap.via_kind, gap.via = via
-        return sum(len(name) + len(via[1] if via else "") + 20 for name, via in ways.items())
+    def followed_since(self, user: str, position: int) -> int:
+        """The position from which some way that is open at `position` has led to the user."""
+        starts = []
+        for name, via in self.ways[user]:
+            membership = via and self._directory.membership_at(position, via, user)
+            starts.append(membership.since if membership else self._past_until.get(name, 0))
+        return min(starts)
 
-    def _add(self, target: Target) -> None:
-        kind, name = target
-        if kind == USER:
-            user, result = self.access.judge(name)
-            if result in NON_TERMINAL:
-                self._keep(user, {**self.ways.get(user, {}), (name, None): result})
-        elif not self.access.allows(target):
-            user = ""
-            result = v1.RESULT_DENIED
+    def _judge(self, user: str, way: Way, now: float) -> Judgement:
+        name, via = way
+        decision = self._sets[via] if via else None
+        through = self._asked_through.get(name)
+        if through and through in self._directory.sets_of(user):
+            decision = self.access.decide(through, now)
+        judgement = self.access.judge(name, user, now, decision)
+        if judgement.result == v1.RESULT_OK and self._interrupted:
+            return judgement._replace(result=v1.RESULT_INTERRUPTED)
+        return judgement
+
+    def _add_user(self, name: str, now: float, position: int, owned_since: int | None) -> None:
+        user = self._directory.main_at(position, name)
+        result, blackouts = self._judge(user, (name, None), now)
+        if user != name:
+            handed_over = self._note_past(name, position)
+            if owned_since is not None and handed_over > owned_since and result in NON_TERMINAL:
+                result = v1.RESULT_UNKNOWN_TARGET
+        # A gateway needs the IDs even where we deny this flow, to decide others by them.
+        self.news += self._person(name, user)
+        self.news.append(outcome((USER, name), result))
+        if result not in NON_TERMINAL:
+            return
+        self.active[USER, name] = user
+        self.ways.setdefault(user, {})[name, None] = result
+        if len(self.ways[user]) == 1:
+            self._derive_views(user, {(name, None): blackouts})
         else:
-            user = ""
-            result = v1.RESULT_OK if self._directory.is_local(name) else v1.RESULT_UNKNOWN_TARGET
-        if result in NON_TERMINAL:
-            self.active[target] = user
+            self.refresh(user, now)
+
+    def _add_set(self, target: Target, now: float) -> None:
+        decision = self.access.decide(target, now)
+        if not decision.allowed:
+            result = v1.RESULT_DENIED
+        elif not self._directory.is_local(target[1]):
+            result = v1.RESULT_UNKNOWN_TARGET
+        else:
+            result = v1.RESULT_OK
+            self.active[target] = ""
+            self._sets[target] = decision
         self.news.append(outcome(target, result))
 
-    def _keep(self, user: str, ways: dict[Way, ResultCode]) -> None:
-        if ways:
-            self.ways[user] = ways
-        open_ways = [way for way, result in ways.items() if result != v1.RESULT_RESTRICTED]
-        if not open_ways:
+    def _note_past(self, name: str, position: int) -> int:
+        holder = self._directory.holder_at(position, name)
+        if holder and holder.past_until:
+            self._past_until[name] = holder.past_until
+        return self._past_until.get(name, 0)
+
+    def _person(self, name: str, user: str) -> list[News]:
+        if not self.for_gateway:
+            return []
+        ids = self._directory.ids_of(user)
+        if ids == self._told_ids.get(name, [name]):
+            return []
+        self._told_ids[name] = ids
+        return [v1.Person(user=name, ids=ids)]
+
+    def _derive_views(self, user: str, blackouts: dict[Way, Windows]) -> None:
+        ways = self.ways.get(user, {})
+        if not ways:
+            self.ways.pop(user, None)
+        shown = [way for way, told in ways.items() if told in _SHOWN]
+        if not shown:
             self.shown.pop(user, None)
-        elif open_ways == [(user, None)]:
+            return
+        if shown == [(user, None)] and not blackouts[user, None]:
             self.shown[user] = ()
-        else:
-            vias = sorted(via for _, via in open_ways if via)
-            aliases, groups = ([name for k, name in vias if k == kind] for kind in (ALIAS, GROUP))
-            self.shown[user] = tuple(
-                View(name, aliases, groups) if name == user else View(name, [], [])
-                for name in dict(open_ways)
+            return
+        views = []
+        for name in dict(shown):
+            own = [way for way in shown if way[0] == name]
+            vias = sorted(via for _, via in own if via)
+            view = View(
+                name=name,
+                aliases=[each for kind, each in vias if kind == ALIAS],
+                groups=[each for kind, each in vias if kind == GROUP],
+                past_until=self._past_until.get(name, 0) if name != user else 0,
+                # Each way has the user's own, and its alias's or group's too.
+                blackouts=min((blackouts[way] for way in own), key=len),
             )
+            views.append(view)
+        self.shown[user] = tuple(views)

@@ -12,13 +12,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from mcgw import v1
+from mcgw.lms.storage.entries import Json
 from mcgw.model.locations import ELEMENT_FIELDS, MAX_LIST
+from mcgw.model.reporting import TAG_PREFIX
 from mcgw.model.times import nanoseconds
 
 Configuration = v1.ReportingConfiguration
 
-#: How the IDs begin that `tagged` makes up (see Trigger.id).
-TAG_PREFIX = "lms~"
 
 _EMERGENCY_STARTS = (
     v1.TRIGGER_EVENT_EMERGENCY_ALERT,
@@ -67,7 +67,7 @@ class Temporary:
         """Spares reading the configuration."""
         return float(value["expires"])
 
-    def to_json(self) -> dict[str, object]:
+    def to_json(self) -> dict[str, Json]:
         return {
             "configuration": to_text(self.configuration),
             "expires": self.expires,

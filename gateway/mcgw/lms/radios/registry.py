@@ -5,14 +5,15 @@ import heapq
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from mcgw import v1
 from mcgw.lms.radios.effective_config import Layers, Temporary, from_text, tagged
 from mcgw.lms.runtime import LmsRuntime
-from mcgw.lms.state.sessions import node_of
+from mcgw.lms.sessions import node_of
+from mcgw.lms.state.records import Records
 from mcgw.lms.storage import entries as log
-from mcgw.lms.storage.entries import Change, Write, signal_part
+from mcgw.lms.storage.entries import Change, Json, Write, signal_part
 from mcgw.model.times import duration
 from mcgw.transport import logs
 
@@ -24,6 +25,28 @@ Answer = v1.LocationAnswer | v1.HistoryAnswer
 _BYTES_A_MESSAGE = 512 << 10
 #: A stream that has this many queries waiting is not reading. More would time out anyway.
 _MOST_QUERIES = 200_000
+
+
+class RadioRecord(NamedTuple):
+    #: The Attach stream that it last registered on. Empty once it has left the network.
+    session: str
+    #: When it last registered or left, in Unix seconds.
+    time: int
+    #: The parameters that it cannot apply.
+    unsupported: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, records: Records, radio: Radio) -> Self | None:
+        value = records.value("radio", *radio)
+        if value is None:
+            return None
+        return cls(value["session"], value["time"], tuple(value.get("unsupported", ())))
+
+    def change(self, radio: Radio) -> Change:
+        value: dict[str, Json] = {"session": self.session, "time": self.time}
+        if self.unsupported:
+            value["unsupported"] = self.unsupported
+        return Change("radio", *radio, value)
 
 
 class SendQueue:
@@ -44,14 +67,14 @@ class RadioRegistry:
         self._records = runtime.records
         self.send_queues: dict[str, SendQueue] = {}
         #: By query ID, who waits for answers in this process.
-        self.askers: dict[str, Callable[[Any], None]] = {}
+        self.askers: dict[str, Callable[[Answer], None]] = {}
         self._expiries: list[tuple[float, str]] = []
         for kind in ("original", "temporary", "trigger"):
             runtime.records.listen(kind, self._reconfigure)
         runtime.records.listen("temporary", self._note_expiry)
-        runtime.on_signal[log.QUERIES] = self._hear_queries
-        runtime.on_signal[log.ANSWERS] = self._hear_answers
-        runtime.on_policy.add(self._reconfigure_all)
+        runtime.message_received[log.QUERIES].add(self._hear_queries)
+        runtime.message_received[log.ANSWERS].add(self._hear_answers)
+        runtime.policy_changed.add(self._reconfigure_all)
 
     def known(self, user: str) -> list[str]:
         """The labels of all the user's radios that have registered."""
@@ -64,11 +87,12 @@ class RadioRegistry:
         return self._runtime.sessions.lives(self.session_of(radio))
 
     def session_of(self, radio: Radio) -> str:
-        value = self._records.value("radio", *radio)
-        return str(value["session"]) if value else ""
+        record = RadioRecord.of(self._records, radio)
+        return record.session if record else ""
 
     def unsupported(self, radio: Radio) -> Sequence[int]:
-        return self._records.value("radio", *radio).get("unsupported", ())  # type: ignore[no-any-return]
+        record = RadioRecord.of(self._records, radio)
+        return record.unsupported if record else ()
 
     def ask(self, queries: Iterable[Query]) -> None:
         """Whoever asks must expect that no answer comes."""
@@ -172,15 +196,12 @@ class RadioRegistry:
             if not lives(session)
         ]
 
-    def forgotten(self, users: Iterable[str], before: float) -> list[Change]:
-        """Delete these users' radios of which nothing has been heard since then."""
-        return [
-            Change("radio", user, label)
-            for user in users
-            for label, record in self._records.of("radio", user).items()
-            if record.value["time"] < before and not self.is_connected((user, label))
-            if all(fix.label != label for fix in self._runtime.positions.latest(user))
-        ]
+    def configure_afresh(self, session: str, radio: Radio) -> None:
+        """Send a radio its configuration, even if it is the one that it last had."""
+        if send_queue := self.send_queues.get(session):
+            send_queue.sent.pop(radio, None)
+            send_queue.stale[radio] = None
+            send_queue.wakeup.set()
 
     def _signal(self, kind: int, messages: dict[str, Any]) -> None:
         if messages:
@@ -204,8 +225,8 @@ class RadioRegistry:
             self.answer([*message.location_answers, *message.history_answers])
 
     def _reconfigure(self, user: str, *_: object) -> None:
-        for label, record in self._records.of("radio", user).items():
-            if send_queue := self.send_queues.get(record.value["session"]):
+        for label in self.known(user):
+            if send_queue := self.send_queues.get(self.session_of((user, label))):
                 send_queue.stale[user, label] = None
                 send_queue.wakeup.set()
 

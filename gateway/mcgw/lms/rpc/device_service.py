@@ -9,7 +9,8 @@ from functools import partial
 from mcgw import v1
 from mcgw.formats.location_xml import read_reports
 from mcgw.lms.radios.ingest import Ingest
-from mcgw.lms.radios.registry import RadioRegistry, SendQueue
+from mcgw.lms.radios.links import LinkMonitor
+from mcgw.lms.radios.registry import Radio, RadioRegistry, SendQueue
 from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.storage.entries import StoreError, reports_part
 from mcgw.model.errors import BadFileError, FieldError
@@ -25,11 +26,13 @@ _MOST_PENDING = 16
 #: batches would starve one that sends emergencies singly.
 _MOST_PENDING_REPORTS = 1500
 _REJECTIONS_A_MESSAGE = 1000
+_MOST_NOTES = 100
 
 
 class DeviceService:
-    def __init__(self, runtime: LmsRuntime, radios: RadioRegistry) -> None:
+    def __init__(self, runtime: LmsRuntime, radios: RadioRegistry, links: LinkMonitor) -> None:
         self._runtime = runtime
+        self._links = links
         self._radios = radios
 
     async def Attach(
@@ -41,7 +44,7 @@ class DeviceService:
             raise StoreError("")
         send_queue = SendQueue(runtime.sessions.open())
         self._radios.send_queues[send_queue.session] = send_queue
-        stream = _Stream(runtime, self._radios, call.peer, send_queue)
+        stream = _Stream(runtime, self._radios, self._links, call.peer, send_queue)
         reader = asyncio.create_task(stream.read(requests))
         reader.add_done_callback(lambda _: send_queue.wakeup.set())
         try:
@@ -52,6 +55,7 @@ class DeviceService:
         finally:
             del self._radios.send_queues[send_queue.session]
             runtime.sessions.close(send_queue.session)
+            stream.close()
             await process.cancel(reader)
 
     async def SubmitXmlReport(
@@ -61,40 +65,57 @@ class DeviceService:
         if request.dialect not in v1.XmlDialect.values():
             raise FieldError("dialect", "is unknown")
         try:
-            found = await asyncio.to_thread(
+            found, notes = await asyncio.to_thread(
                 read_reports, request.body, request.dialect, time.time()
             )
         except BadFileError as error:
             raise FieldError("body", str(error).removeprefix("body").lstrip(":, ")) from None
         batch = v1.ReportBatch(reports=found)
-        ingest = Ingest(self._runtime, call.peer)
+        ingest = Ingest(self._runtime, call.peer, "", time.time())
         for report in batch.reports:
             report.user = request.radio.user or report.user
             report.ue_label = request.radio.ue_label or report.ue_label
             if not report.user:
                 raise FieldError("radio.user", "is required, since the body names no user")
-        for fault in ingest.screen(batch).values():
+        findings = ingest.screen.batch(batch)
+        for fault in findings.faults.values():
             if fault.field in ("user", "ue_label"):
                 raise fault.within("radio")
             raise FieldError("body", fault.message)
         ingest.write.parts = [reports_part(batch)]
         await self._runtime.committer.commit(ingest.write)
-        return v1.SubmitXmlReportResponse(reports=batch.reports)
+        for errors in findings.dropped.values():
+            notes += [f"{error.message}: it was dropped" for error in errors]
+        return v1.SubmitXmlReportResponse(reports=batch.reports, warnings=notes[:_MOST_NOTES])
 
 
 class _Stream:
     def __init__(
-        self, runtime: LmsRuntime, radios: RadioRegistry, peer: Peer, send_queue: SendQueue
+        self,
+        runtime: LmsRuntime,
+        radios: RadioRegistry,
+        links: LinkMonitor,
+        peer: Peer,
+        send_queue: SendQueue,
     ) -> None:
         self._runtime = runtime
         self._radios = radios
+        self._links = links
         self._peer = peer
         self._send_queue = send_queue
         self._pending: deque[asyncio.Future[bool]] = deque()
         self._rejections: deque[v1.Rejection] = deque()
+        self._warnings: deque[v1.Rejection] = deque()
+        #: The radios that are on this stream.
+        self._present: set[Radio] = set()
+        self._closed = False
         self._room = asyncio.Event()
         self._acknowledged = self._pending_reports = 0
         self._failed = False
+
+    def close(self) -> None:
+        self._closed = True
+        self._links.leave(self._send_queue.session, self._present)
 
     async def read(self, requests: AsyncIterator[v1.AttachRequest]) -> None:
         sender = ""
@@ -110,13 +131,13 @@ class _Stream:
             # Were a later batch stored after one that failed, that one would pass for a repeat.
             if self._failed or any(each.done() and not each.result() for each in self._pending):
                 return
-            ingest = Ingest(self._runtime, self._peer, self._send_queue.session)
+            ingest = Ingest(self._runtime, self._peer, self._send_queue.session, time.time())
             ingest.take(request, sender)
             self._pending.append(stored := self._runtime.committer.submit(ingest.write))
             self._pending_reports += (reports := len(request.batch.reports))
             stored.add_done_callback(partial(self._stored, ingest, reports))
             # A report under an ID that is not yet stored would make a new user of that ID.
-            await self._until_fewer(1 if ingest.draft.claimed else _MOST_PENDING)
+            await self._until_fewer(1 if ingest.screen.draft.moves_ids else _MOST_PENDING)
 
     async def next_response(
         self, reader: "asyncio.Task[None]", heartbeat: float
@@ -129,7 +150,9 @@ class _Stream:
             send_queue.wakeup.clear()
             for _ in range(min(len(self._rejections), _REJECTIONS_A_MESSAGE)):
                 response.rejections.append(self._rejections.popleft())
-            if not self._rejections:
+            for _ in range(min(len(self._warnings), _REJECTIONS_A_MESSAGE)):
+                response.warnings.append(self._warnings.popleft())
+            if not (self._rejections or self._warnings):
                 response.acknowledged_sequence = self._acknowledged
                 self._acknowledged = 0
                 self._room.set()
@@ -152,7 +175,7 @@ class _Stream:
         while (
             len(self._pending) >= pending
             or self._pending_reports >= _MOST_PENDING_REPORTS
-            or len(self._rejections) > _REJECTIONS_A_MESSAGE
+            or len(self._rejections) + len(self._warnings) > _REJECTIONS_A_MESSAGE
         ):
             self._room.clear()
             await self._room.wait()
@@ -163,14 +186,23 @@ class _Stream:
         self._pending_reports -= reports
         if stored.result() and not self._failed:
             self._rejections.extend(ingest.rejections)
+            self._warnings.extend(ingest.warnings)
             if ingest.write.batch:
-                self._acknowledged = max(self._acknowledged, ingest.write.batch[1])
-            for radio in ingest.registered:
-                send_queue.sent.pop(radio, None)
-                send_queue.stale[radio] = None
+                self._acknowledged = max(self._acknowledged, ingest.write.batch.sequence)
+            if not self._closed:
+                self._note_presence(ingest)
             self._radios.answer(ingest.answers)
         else:  # a position is still of use to whoever asked for it
             self._failed = True
             self._radios.answer(e for e in ingest.answers if isinstance(e, v1.LocationAnswer))
         send_queue.wakeup.set()
         self._room.set()
+
+    def _note_presence(self, ingest: Ingest) -> None:
+        session = self._send_queue.session
+        self._present.difference_update(ingest.departed)
+        self._links.leave(session, ingest.departed)
+        for radio, record in ingest.registered.items():
+            self._present.add(radio)
+            self._links.arrive(radio, record)
+            self._radios.configure_afresh(session, radio)

@@ -1,16 +1,17 @@
 """DirectoryService: an MC service server says who exists, holds an alias, or is in a group."""
 
 import heapq
+import time
 from collections.abc import Set
 
 from mcgw import v1
 from mcgw.lms.radios.effective_config import to_text
-from mcgw.lms.radios.ingest import check_service_ids
+from mcgw.lms.radios.screening import check_service_ids
 from mcgw.lms.runtime import LmsRuntime
-from mcgw.lms.state.directory import SET_KINDS, Draft
+from mcgw.lms.state.draft import Draft
 from mcgw.lms.storage.entries import Change
 from mcgw.model.errors import FieldError
-from mcgw.model.flows import ALIAS, GROUP, MAX_BATCH_BYTES, Target
+from mcgw.model.flows import ALIAS, GROUP, MAX_BATCH_BYTES
 from mcgw.model.ids import canonical_field
 from mcgw.model.reporting import check_configuration
 from mcgw.transport.listener import Call
@@ -21,9 +22,9 @@ _DEFAULT_PAGE = 1000
 _MEMBERSHIPS = {
     v1.DIRECTORY_ACTION_ACTIVATE_ALIAS: (ALIAS, True),
     v1.DIRECTORY_ACTION_TAKE_OVER_ALIAS: (ALIAS, True),
-    v1.DIRECTORY_ACTION_DEACTIVATE_ALIAS: (ALIAS, None),
+    v1.DIRECTORY_ACTION_DEACTIVATE_ALIAS: (ALIAS, False),
     v1.DIRECTORY_ACTION_AFFILIATE: (GROUP, True),
-    v1.DIRECTORY_ACTION_DEAFFILIATE: (GROUP, None),
+    v1.DIRECTORY_ACTION_DEAFFILIATE: (GROUP, False),
 }
 
 
@@ -40,15 +41,13 @@ class DirectoryService:
             raise FieldError("changes", f"needs 1 to {_MOST_CHANGES} entries")
         request.DiscardUnknownFields()
         await self._runtime.committer.catch_up()
-        changes: list[Change] = []
-        draft = Draft(self._directory)
-        joined: dict[Target, set[str]] = {}
+        draft = Draft(self._runtime.state, time.time())
         for index, change in enumerate(request.changes):
             try:
-                changes += self._translate(change, draft, joined)
+                self._translate(change, draft)
             except FieldError as error:
                 raise error.within(f"changes[{index}]") from None
-        await self._runtime.committer.change(changes)
+        await self._runtime.committer.change(draft.changes)
         return v1.UpdateDirectoryResponse()
 
     async def ListUsers(self, request: v1.ListUsersRequest, call: Call) -> v1.ListUsersResponse:
@@ -78,32 +77,25 @@ class DirectoryService:
             size += entry.ByteSize()
         return response
 
-    def _translate(
-        self, change: v1.DirectoryChange, draft: Draft, joined: dict[Target, set[str]]
-    ) -> list[Change]:
-        """`draft` and `joined` hold what the request's earlier changes have done."""
-        directory = self._directory
-        name = self._local(change.user, "user")
-        user = draft.main(name)
+    def _translate(self, change: v1.DirectoryChange, draft: Draft) -> None:
+        user = draft.main(self._local(change.user, "user"))
+        draft.add_user(user)
         if change.action == v1.DIRECTORY_ACTION_ENROL:
             check_service_ids(change.service_ids, self._local)
-            return draft.enrolment(user, change.service_ids)
-        changes = directory.enrolment(user)
-        if change.action == v1.DIRECTORY_ACTION_CONFIGURE:
+            if change.service_ids:
+                draft.enrol_ids(user, change.service_ids)
+        elif change.action == v1.DIRECTORY_ACTION_CONFIGURE:
             check_configuration(change.configuration, "configuration")
             text = to_text(change.configuration) if change.HasField("configuration") else None
-            return [*changes, Change("original", user, "", text)]
-        if change.action not in _MEMBERSHIPS:
+            draft.changes.append(Change("original", user, "", text))
+        elif change.action in _MEMBERSHIPS:
+            kind, belongs = _MEMBERSHIPS[change.action]
+            field = "functional_alias" if kind == ALIAS else "group"
+            target = (kind, self._local(getattr(change, field), field))
+            alone = change.action == v1.DIRECTORY_ACTION_TAKE_OVER_ALIAS
+            draft.set_member(target, user, belongs, alone=alone)
+        else:
             raise FieldError("action", "is required, and must be a known one")
-        kind, belongs = _MEMBERSHIPS[change.action]
-        field = "functional_alias" if kind == ALIAS else "group"
-        target = (kind, self._local(getattr(change, field), field))
-        alone = change.action == v1.DIRECTORY_ACTION_TAKE_OVER_ALIAS
-        if alone:  # each by name as well, so that a replay can tell who left
-            holders = {*directory.members(target), *joined.pop(target, ())} - {user}
-            changes += [Change("alias", target[1], holder) for holder in sorted(holders)]
-        joined.setdefault(target, set()).add(user)
-        return [*changes, Change(SET_KINDS[kind], target[1], user, belongs, alone)]
 
     def _local(self, text: str, field: str) -> str:
         name = canonical_field(text, field)

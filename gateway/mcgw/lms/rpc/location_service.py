@@ -1,6 +1,7 @@
-"""LocationService. Every RPC takes the one path of `Locations.carry`."""
+"""LocationService. Every RPC takes the one path of `LocationService.carry`."""
 
 import secrets
+import time
 from collections.abc import Sequence
 from contextlib import aclosing
 from functools import partial
@@ -8,15 +9,16 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.lms.delivery.cursor import Stamp
-from mcgw.lms.delivery.leases import Leases
-from mcgw.lms.delivery.router import Router
 from mcgw.lms.radios.registry import RadioRegistry
 from mcgw.lms.rpc.history import History
 from mcgw.lms.rpc.locate import Locating
+from mcgw.lms.rpc.restrict import restrict
+from mcgw.lms.rpc.streams import Streams
+from mcgw.lms.rpc.subscribe import Subscriptions
 from mcgw.lms.rpc.temporary_config import configure
 from mcgw.lms.rpc.trigger import Triggering
 from mcgw.lms.runtime import LmsRuntime
-from mcgw.lms.state.access import Access, restrict
+from mcgw.lms.state.access import Access
 from mcgw.lms.storage.entries import StoreError
 from mcgw.model import flows
 from mcgw.model.errors import CallError
@@ -26,6 +28,7 @@ from mcgw.model.reporting import parameters_of
 from mcgw.model.requests import check_request
 from mcgw.transport.carrying import Carrier, Responses, these
 from mcgw.transport.fanout import Subscription, merged
+from mcgw.transport.follower import Follower
 from mcgw.transport.forward import follow, forward
 from mcgw.transport.link import Link
 from mcgw.transport.listener import Call
@@ -36,32 +39,37 @@ _UNNAMED = "(unnamed)"
 
 class LocationService(Carrier):
     def __init__(
-        self, runtime: LmsRuntime, router: Router, radios: RadioRegistry, leases: Leases
+        self,
+        runtime: LmsRuntime,
+        streams: Streams,
+        radios: RadioRegistry,
+        subscriptions: Subscriptions,
     ) -> None:
         self.gateway: Link | None = None
         self._runtime = runtime
-        self._router = router
+        self._streams = streams
         self._radios = radios
-        self._leases = leases
+        self._subscriptions = subscriptions
         self._history = History(runtime, radios)
         super().__init__()
 
     async def carry(self, flow: Flow, request: Any, call: Call) -> Responses:
         """Identify, validate, split by owner, decide, and answer or forward."""
         await self._identify(flow, request, call)
+        action = flows.action_of(flow, request)
         service = request.service if flow is flows.TRIGGER_REPORTING else None
-        access = Access(self._runtime, request.requester, flows.action_of(flow, request), service)
+        access = Access(self._runtime.state, request.requester, action, service)
         local, foreign, settled = self._split(flow, request, access)
         judge_again = partial(_end_if_denied, access, foreign, call)
         if foreign and flow.lasting:
-            self._runtime.on_policy.add(judge_again)
+            self._runtime.policy_changed.add(judge_again)
         serve = self._subscribe if flow is flows.SUBSCRIBE else partial(self._ask, flow)
         try:
             async with aclosing(serve(request, call, access, local, foreign, settled)) as responses:
                 async for response in responses:
                     yield response
         finally:
-            self._runtime.on_policy.discard(judge_again)
+            self._runtime.policy_changed.discard(judge_again)
 
     async def _identify(self, flow: Flow, request: Any, call: Call) -> None:
         peer = call.peer
@@ -80,6 +88,8 @@ class LocationService(Carrier):
             requester.system = requester.system or _UNNAMED
             return
         requester.ClearField("system")
+        if hasattr(request, "gateway_options"):
+            request.ClearField("gateway_options")
         for field in ("user", "functional_alias"):
             if (name := getattr(requester, field)) and not directory.is_local(name):
                 text = f"requester.{field} is not in a domain of this system"
@@ -108,7 +118,7 @@ class LocationService(Carrier):
                 settled.append(flows.outcome(target, v1.RESULT_UNSUPPORTED))
             elif self.gateway is None:
                 settled.append(flows.outcome(target, v1.RESULT_UNKNOWN_TARGET))
-            elif access.allows(target, "outbound"):
+            elif access.decide(target, time.time(), "outbound").allowed:
                 foreign.append(target)
             else:
                 settled.append(flows.outcome(target, v1.RESULT_DENIED))
@@ -131,11 +141,14 @@ class LocationService(Carrier):
         subscription.settle(settled)
         if local:
             # Our store's failure must not end a stream that carries other systems' users too.
-            serve = partial(self._leases.subscribe, access, movable=not foreign)
-            subscription.branch("l", local, serve)
-        if foreign and self.gateway:
-            attach = partial(follow, self.gateway, request_id=call.request_id)
-            subscription.branch("g", foreign, attach)
+            serve = partial(self._subscriptions.subscribe, access, movable=not foreign)
+            subscription.branch("l", local, lambda share, _late: serve(share))
+        if foreign and (gateway := self.gateway):
+            subscription.branch(
+                "g",
+                foreign,
+                lambda share, late: follow(gateway, Follower(share, late=late), call.request_id),
+            )
         async with aclosing(subscription.stream()) as responses:
             async for response in responses:
                 if token := response.resume_token:
@@ -172,17 +185,18 @@ class LocationService(Carrier):
     async def _answer(self, flow: Flow, request: Any, call: Call, access: Access) -> Responses:
         """For local targets."""
         await self._runtime.committer.catch_up()
+        runtime = self._runtime
         radios = self._radios
         history = self._history
         longest = self._runtime.config.radios.answer_timeout
         timeout = min(longest, call.budget(longest) or 0)
         responses: Responses
         if flow is flows.CANCEL_SUBSCRIPTION:
-            responses = these(await self._leases.cancel(access, request))
+            responses = these(await self._subscriptions.cancel(access, request))
         elif flow is flows.CONFIGURE_TEMPORARILY:
-            responses = these(await configure(access, radios, request))
+            responses = these(await configure(runtime, access, radios, request))
         elif flow is flows.RESTRICT_DISSEMINATION:
-            responses = these(await restrict(access, request))
+            responses = these(await restrict(runtime, access, request))
         elif flow is flows.GET_HISTORY_STATUS:
             responses = these(await history.status(access, request, timeout))
         elif flow is flows.CANCEL_HISTORY:
@@ -190,14 +204,29 @@ class LocationService(Carrier):
         elif flow is flows.REQUEST_HISTORY:
             responses = history.transfer(access, request, timeout)
         elif flow is flows.TRIGGER_REPORTING and parameters_of(request.configuration):
-            responses = Triggering(access, radios, request).stream(self._router)
+            responses = Triggering(runtime, radios, access, request, timeout).stream(self._streams)
         else:
-            locating = Locating(access, radios, flows.listed(request.targets), flow.response)
-            stored = flow is flows.REQUEST_LOCATION and request.last_known_only
-            responses = these(*locating.last_known()) if stored else locating.ask(timeout)
+            responses = self._locate(flow, request, access, timeout)
         async with aclosing(responses):
             async for response in responses:
                 yield response
+
+    async def _locate(self, flow: Flow, request: Any, access: Access, timeout: float) -> Responses:
+        """RequestLocation, and TriggerReporting with no criteria."""
+        requesting = flow is flows.REQUEST_LOCATION
+        options = None
+        if requesting and request.HasField("gateway_options"):
+            options = request.gateway_options
+        targets = flows.listed(request.targets)
+        locating = Locating(self._runtime, self._radios, access, targets, options)
+        if requesting and request.last_known_only:
+            messages = these(*locating.last_known())
+        else:
+            messages = locating.ask(timeout)
+        async with aclosing(messages):
+            async for message in messages:
+                # The responses give their common fields the same numbers.
+                yield flow.response.FromString(message.SerializeToString())
 
 
 async def _or_unavailable(flow: Flow, targets: Sequence[Target], source: Responses) -> Responses:
@@ -212,5 +241,5 @@ async def _or_unavailable(flow: Flow, targets: Sequence[Target], source: Respons
 
 def _end_if_denied(access: Access, foreign: Sequence[Target], call: Call) -> None:
     """A subscriber attaches again with its token, and is then told which targets are denied."""
-    if not all(access.allows(target, "outbound") for target in foreign):
+    if not all(access.decide(target, time.time(), "outbound").allowed for target in foreign):
         call.end(CallError("UNAVAILABLE", "POLICY_CHANGED", "the rules have changed: call again"))

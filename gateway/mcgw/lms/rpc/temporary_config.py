@@ -7,6 +7,7 @@ from dataclasses import replace
 from mcgw import v1
 from mcgw.lms.radios.effective_config import Temporary
 from mcgw.lms.radios.registry import RadioRegistry
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.access import Access
 from mcgw.lms.storage.entries import Change
 from mcgw.model.flows import USER, outcome
@@ -18,11 +19,13 @@ _MOST_OVERLAPPING = 64
 
 
 async def configure(
-    access: Access, radios: RadioRegistry, request: v1.ConfigureTemporarilyRequest
+    runtime: LmsRuntime,
+    access: Access,
+    radios: RadioRegistry,
+    request: v1.ConfigureTemporarilyRequest,
 ) -> v1.ConfigureTemporarilyResponse:
-    runtime = access.runtime
     alias = request.functional_alias
-    user, result = access.admit(request.user)
+    user, result = access.admit(request.user, time.time())
     labels = [label for label in radios.connected(user) if request.ue_label in ("", label)]
     if result == v1.RESULT_OK and alias and not runtime.directory.holds(user, alias):
         result = v1.RESULT_DENIED

@@ -2,156 +2,190 @@
 
 import asyncio
 import math
+import time
 from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
-from typing import Any
 
 from mcgw import v1
 from mcgw.lms.delivery.cursor import Cursor
-from mcgw.lms.delivery.router import Router
-from mcgw.lms.delivery.stream import SubscriberStream
+from mcgw.lms.delivery.selection import Selection
+from mcgw.lms.delivery.stream import StreamOptions, SubscriberStream
 from mcgw.lms.delivery.targets import TargetSet
-from mcgw.lms.radios.effective_config import to_text
-from mcgw.lms.radios.registry import Radio, RadioRegistry
-from mcgw.lms.rpc.locate import queries_for
+from mcgw.lms.radios.effective_config import tagged, to_text
+from mcgw.lms.radios.query import Question
+from mcgw.lms.radios.registry import RadioRegistry
+from mcgw.lms.rpc.locate import Poll, queries_for
+from mcgw.lms.rpc.streams import Streams
+from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.state.access import Access
-from mcgw.lms.storage.entries import Change, Fix, Write
-from mcgw.model.flows import listed
-from mcgw.model.geometry import distance_metres
-from mcgw.model.locations import has_element, keep_elements
-from mcgw.model.times import nanoseconds, seconds
+from mcgw.lms.storage.entries import Change, Write
+from mcgw.model.flows import USER, ResultCode, has_news, listed, outcome
+from mcgw.model.times import seconds
+from mcgw.transport.fanout import Merge
 
-
-class _Selection:
-    """Which reports are the caller's. The radio also reports for others, by their criteria.
-
-    Any report restarts a radio's period and distance, so others' criteria may keep the caller's
-    from ever firing. Those two are therefore reckoned here too, from the caller's last report.
-    """
-
-    def __init__(self, request: v1.TriggerReportingRequest) -> None:
-        triggers = request.configuration.routine_triggers.triggers
-        self._events = {each.event for each in triggers}
-        if request.immediate:
-            self._events.add(v1.TRIGGER_EVENT_ON_DEMAND)
-        self._ids = {each.id for each in triggers if each.id}
-        periods = [nanoseconds(each.period) for each in triggers if each.HasField("period")]
-        distances = [each.distance_metres for each in triggers if each.distance_metres]
-        self._period = min(periods, default=math.inf)
-        self._distance = min(distances, default=math.inf)
-        #: For each radio, the time and place from which they are reckoned.
-        self._times: dict[Radio, int] = {}
-        self._points: dict[Radio, v1.Point] = {}
-
-    def wants(self, fix: Fix) -> bool:
-        report = v1.Report.FromString(fix.data)
-        radio = (fix.user, fix.label)
-        point = self._point(report)
-        wanted = (
-            fix.emergency
-            or report.trigger in self._events
-            or not self._ids.isdisjoint(report.trigger_ids)
-            or fix.time - self._times.setdefault(radio, fix.time) >= self._period
-            or (
-                point is not None
-                and distance_metres(self._points.setdefault(radio, point), point) >= self._distance
-            )
-        )
-        if wanted:
-            self._times[radio] = fix.time
-            if point is not None:
-                self._points[radio] = point
-        return wanted
-
-    def _point(self, report: v1.Report) -> v1.Point | None:
-        """The newest, if distance matters."""
-        if self._distance == math.inf:
-            return None
-        located = [each for each in report.locations if each.HasField("point")]
-        return max(located, key=lambda e: nanoseconds(e.measure_time)).point if located else None
+#: What some users' radios answered, by main ID.
+_Answers = dict[str, ResultCode]
+#: With `immediate`, RESULT_OK waits this long for a radio's answer, which may say otherwise.
+_HOLD_SECONDS = 1.0
 
 
 class Triggering:
+    """One call with criteria. They are in force for as long as its stream is open."""
+
     def __init__(
-        self, access: Access, radios: RadioRegistry, request: v1.TriggerReportingRequest
+        self,
+        runtime: LmsRuntime,
+        radios: RadioRegistry,
+        access: Access,
+        request: v1.TriggerReportingRequest,
+        timeout: float,
     ) -> None:
-        self._runtime = access.runtime
+        """`timeout` is how long a radio has to answer."""
+        self._runtime = runtime
         self._radios = radios
+        self._access = access
         self._request = request
-        self._audience = TargetSet(access, listed(request.targets))
-        self._selection = _Selection(request)
+        self._timeout = timeout
         #: The users whose radios have the criteria.
         self._configured: set[str] = set()
+        #: With `immediate`: the users whose radios have not answered yet, or gave no position.
+        self._unanswered: _Answers = {}
 
-    async def stream(self, router: Router) -> AsyncGenerator[v1.TriggerReportingResponse, None]:
+    async def stream(self, streams: Streams) -> AsyncGenerator[v1.TriggerReportingResponse, None]:
         runtime = self._runtime
         request = self._request
-        audience = self._audience
-        interval = seconds(request.configuration.min_interval)
-        feed = SubscriberStream(
-            audience, Cursor(b"", runtime.committer.position), interval, updates_only=True
+        self._session = runtime.sessions.open()
+        self._criteria = tagged(request.configuration, self._session)
+        self._selection = Selection(self._criteria, immediate=request.immediate)
+        self._targets = TargetSet(self._access, listed(request.targets), time.time())
+        options = StreamOptions(
+            max_backlog=runtime.config.subscriptions.max_backlog,
+            interval=seconds(request.configuration.min_interval),
+            updates_only=True,
+            wants=self._selection.wants if self._criteria.HasField("routine_triggers") else None,
         )
-        if request.configuration.HasField("routine_triggers"):
-            feed.wants = self._selection.wants
-        session = runtime.sessions.open()
+        cursor = Cursor(b"", runtime.state.position)
+        self._stream = SubscriberStream(self._targets, cursor, options, time.time())
         timer = None
         if length := seconds(request.duration):
-            loop = asyncio.get_running_loop()
-            timer = loop.call_later(length, router.end, feed, audience.active, v1.RESULT_EXPIRED)
+            timer = asyncio.get_running_loop().call_later(length, self._expire)
+        runtime.records.listen("original", self._original_changed)
+        runtime.policy_changed.add(self._check_room)
         try:
-            with router.serving(feed):
-                async with aclosing(router.messages(feed)) as messages:
-                    async for message in messages:
-                        if message.outcomes:
-                            await self._follow_audience(session)
-                        yield v1.TriggerReportingResponse(
-                            reports=filter(self._trim, message.reports),
-                            outcomes=message.outcomes,
-                            gaps=message.gaps,
-                        )
+            with streams.serving(self._stream):
+                async with aclosing(Merge[v1.SubscribeResponse | _Answers]()) as merge:
+                    merge.add("", streams.messages(self._stream))
+                    while not merge.finished:
+                        entry = await merge.next()
+                        if entry and (response := await self._take(entry[1], merge)) is not None:
+                            yield response
         finally:
+            runtime.records.stop_listening("original", self._original_changed)
+            runtime.policy_changed.discard(self._check_room)
             if timer:
                 timer.cancel()
-            runtime.committer.submit(Write(_changes(self._configured, session, None)))
-            runtime.sessions.close(session)
+            runtime.committer.submit(Write(self._changes(self._configured, None)))
+            runtime.sessions.close(self._session)
 
-    async def _follow_audience(self, session: str) -> None:
-        """10.9.3.8.2 notes 1 to 3: the criteria come and go with the alias."""
-        audience = self._audience
+    def _expire(self) -> None:
+        self._stream.end(self._targets.active, v1.RESULT_EXPIRED, time.time())
+
+    def _original_changed(self, user: str, _name: str, _position: int) -> None:
+        self._check_room({user})
+
+    def _check_room(self, users: set[str] | None = None) -> None:
+        """A radio's original configuration comes first, and may have grown."""
+        for user in sorted(self._configured if users is None else self._configured & users):
+            if self._radios.is_left_out(user, self._session):
+                self._stream.end_user(user, v1.RESULT_OVER_LIMIT, time.time())
+
+    async def _take(
+        self, item: v1.SubscribeResponse | _Answers, merge: "Merge[v1.SubscribeResponse | _Answers]"
+    ) -> v1.TriggerReportingResponse | None:
+        if isinstance(item, dict):
+            outcomes = self._hear(item)
+            return v1.TriggerReportingResponse(outcomes=outcomes) if outcomes else None
+        main = self._runtime.directory.main
+        refused: set[str] = set()
+        if item.outcomes:
+            joined, refused = await self._follow_targets()
+            if self._request.immediate and joined:
+                self._unanswered |= dict.fromkeys(joined, v1.RESULT_PENDING)
+                merge.add(self._runtime.sessions.new_name(), self._poll(joined))
+        untrue = refused | self._unanswered.keys()
+        response = v1.TriggerReportingResponse(
+            reports=filter(self._selection.trim, item.reports),
+            gaps=item.gaps,
+            radios=item.radios,
+            outcomes=[
+                each
+                for each in item.outcomes
+                if not (each.result == v1.RESULT_OK and each.kind == USER)
+                or main(each.target) not in untrue
+            ],
+        )
+        if self._unanswered:
+            reported = {main(report.user): v1.RESULT_OK for report in response.reports}
+            response.outcomes.extend(self._hear(reported))
+        return response if has_news(response) or not has_news(item) else None
+
+    def _hear(self, answers: _Answers) -> list[v1.Outcome]:
+        outcomes = []
+        for user, result in answers.items():
+            if self._unanswered.get(user, v1.RESULT_OK) == result or user not in self._configured:
+                continue
+            self._unanswered[user] = result
+            if result == v1.RESULT_OK:
+                del self._unanswered[user]
+            for (name, via), told in self._targets.ways.get(user, {}).items():
+                if told == v1.RESULT_OK:
+                    outcomes.append(outcome((USER, name), result, via))
+        return outcomes
+
+    async def _follow_targets(self) -> tuple[set[str], set[str]]:
+        """10.9.3.8.2 notes 1 to 3: the criteria come and go with the alias.
+
+        Returns the users who have got them, and those whose radios have no room for them.
+        """
+        records = self._runtime.records
         before = self._configured
-        self._configured = set(audience.shown)
-        joined = self._configured - before
-        text = to_text(self._request.configuration)
+        shown = set(self._targets.shown)
+        refused = {u for u in shown - before if not self._radios.has_room(u, self._criteria)}
+        self._configured = shown - refused
         # After an outage, another process may have taken ours for dead and cleared them away.
-        lacking = [
-            u for u in audience.shown if session not in self._runtime.records.of("trigger", u)
-        ]
-        changes = _changes(lacking, session, text)
-        changes += _changes(before - self._configured, session, None)
-        await self._runtime.committer.change(changes)
-        if self._request.immediate:  # the answers come through the log, as all reports do
-            users = joined & audience.shown.keys()
-            queries = [query for u in users for query in queries_for(audience, self._radios, u)]
-            for query in queries:
-                query.query_id = session
-            self._radios.ask(queries)
+        lacking = [u for u in self._configured if self._session not in records.of("trigger", u)]
+        changes = self._changes(lacking, to_text(self._criteria))
+        await self._runtime.committer.change(changes + self._changes(before - shown, None))
+        # Another caller may have taken the room meanwhile.
+        refused |= {user for user in lacking if self._radios.is_left_out(user, self._session)}
+        for user in sorted(refused):
+            self._stream.end_user(user, v1.RESULT_OVER_LIMIT, time.time())
+        for user in before - shown:
+            self._unanswered.pop(user, None)
+        return (self._configured - before - refused) & self._targets.shown.keys(), refused
 
-    def _trim(self, report: v1.Report) -> bool:
-        """Leave just the elements that were asked for. Returns whether any is left."""
-        wanted = self._request.configuration
-        chosen = wanted.emergency_elements if report.emergency else wanted.routine_elements
-        if not chosen.elements:
-            return True
-        for index in reversed(range(len(report.locations))):
-            trimmed = v1.Location()
-            trimmed.CopyFrom(report.locations[index])
-            keep_elements(trimmed, chosen.elements)
-            if has_element(trimmed):
-                report.locations[index].CopyFrom(trimmed)
-            elif not report.emergency:
-                del report.locations[index]
-        return bool(report.locations)
+    async def _poll(self, users: set[str]) -> AsyncGenerator[_Answers, None]:
+        """The positions themselves come through the log, as all reports do."""
+        until = time.monotonic() + self._timeout
+        hold_until = time.monotonic() + _HOLD_SECONDS
+        asked = {u: queries_for(self._targets, self._radios, u) for u in users & self._configured}
+        polls = {user: Poll(len(queries)) for user, queries in asked.items()}
+        with Question(self._runtime, self._radios) as question:
+            question.ask(query for queries in asked.values() for query in queries)
+            while True:
+                if done := {user: poll.result for user, poll in polls.items() if not poll.owed}:
+                    polls = {user: poll for user, poll in polls.items() if poll.owed}
+                    yield done
+                if not polls:
+                    return
+                if time.monotonic() >= hold_until:
+                    hold_until = math.inf
+                    yield dict.fromkeys(polls, v1.RESULT_OK)
+                answers, lost = await question.next(until)
+                for answer in answers:
+                    polls[answer.radio.user].hear(answer.radio.ue_label, answer.result)
+                for user, label in lost:
+                    polls[user].hear(label, v1.RESULT_UNREACHABLE)
 
-
-def _changes(users: Iterable[str], session: str, value: Any) -> list[Change]:
-    return [Change("trigger", user, session, value) for user in users]
+    def _changes(self, users: Iterable[str], value: str | None) -> list[Change]:
+        return [Change("trigger", user, self._session, value) for user in users]

@@ -1,134 +1,136 @@
 """What one caller may know of a user: the rules, and the user's own restrictions."""
 
-import time
+from typing import NamedTuple
 
 from mcgw import v1
-from mcgw.lms.runtime import LmsRuntime
-from mcgw.lms.storage.entries import Change
-from mcgw.model.flows import USER, ResultCode, Target, outcome
-from mcgw.model.rules import DEFAULT_DENY
+from mcgw.lms.state.state import LmsState
+from mcgw.model.flows import ALIAS, USER, ResultCode, Target
+from mcgw.model.rules import Decision, Rule, Windows
 
-_EVERYONE = "everyone"
+#: The name of a restriction record that holds against everybody.
+EVERYONE = "everyone"
+
+
+class Judgement(NamedTuple):
+    result: ResultCode
+    #: What was measured in these windows stays hidden.
+    blackouts: Windows = ()
+
+
+_DENIED = Judgement(v1.RESULT_DENIED)
+_OK = Judgement(v1.RESULT_OK)
 
 
 class Access:
     def __init__(
         self,
-        runtime: LmsRuntime,
+        state: LmsState,
         requester: v1.Requester,
         action: str,
         service: v1.Service.ValueType | None = None,
     ) -> None:
         """With `service`, the requester and each user must share it (10.9.2.4 note 1)."""
-        self.runtime = runtime
+        self.state = state
         self.requester = requester
         self._action = action
         self._service = service
         self._partner = requester.system
         self._user = requester.user
+        self._direction = "inbound" if requester.system else "local"
 
     @property
     def own_user(self) -> str:
         """The requester's main ID, if they are a user of this system."""
-        return "" if self._partner else self.runtime.directory.main(self._user)
+        return "" if self._partner else self.state.directory.main(self._user)
 
-    def allows(self, target: Target, direction: str = "") -> bool:
-        return self._rule(target, direction) is None
+    def fingerprint(self, now: float) -> bytes:
+        caller = (self._direction, self._partner, self._user, self._action)
+        return self.state.policy.summary(*caller, now).fingerprint
 
-    def admit(self, name: str) -> tuple[str, ResultCode]:
-        """The main ID of the user so named, and OK, DENIED or UNKNOWN_TARGET."""
-        directory = self.runtime.directory
-        user = directory.main(name)
-        if not self.allows((USER, name)):
-            return user, v1.RESULT_DENIED
-        for other in directory.ids_of(user):  # a deny rule holds under each of a user's IDs
-            if other != name and self._rule((USER, other)) not in (None, DEFAULT_DENY):
-                return user, v1.RESULT_DENIED
-        known = directory.knows(user) and directory.is_local(name)
-        return user, v1.RESULT_OK if known else v1.RESULT_UNKNOWN_TARGET
-
-    def judge(self, name: str) -> tuple[str, ResultCode]:
-        """As `admit`, for a flow that discloses positions."""
-        user, result = self.admit(name)
-        if result == v1.RESULT_OK:
-            if self._service is not None and not self._shares_service(user):
-                result = v1.RESULT_DIFFERENT_SERVICE
-            elif self._is_restricted(user):
-                result = v1.RESULT_RESTRICTED
-        return user, result
-
-    def _rule(self, target: Target, direction: str = "") -> str | None:
-        """The rule that denies it, if any."""
-        direction = direction or ("inbound" if self._partner else "local")
-        decide = self.runtime.policy.decide
-        now = time.time()
-        for other in self.runtime.directory.ids_of(self.own_user) if self.own_user else ():
-            if other != self._user:  # a deny rule holds under each of a requester's IDs
-                decision = decide(direction, "", other, self._action, target, now)
-                if not decision.allowed and decision.rule != DEFAULT_DENY:
-                    return decision.rule
+    def decide(self, target: Target, now: float, direction: str = "") -> Decision[Rule]:
+        """For one ID. A deny rule holds under each of the requester's IDs."""
+        direction = direction or self._direction
+        decide = self.state.policy.decide
         decision = decide(direction, self._partner, self._user, self._action, target, now)
-        return None if decision.allowed else decision.rule
+        for other in self._own_ids():
+            if other != self._user:
+                theirs = decide(direction, "", other, self._action, target, now)
+                if theirs.denied_by_rule:
+                    return theirs
+                if theirs.blackouts:
+                    blackouts = decision.blackouts + theirs.blackouts
+                    decision = Decision(decision.rule, decision.grants, blackouts)
+        return decision
 
-    def _shares_service(self, user: str) -> bool:
+    def admit(self, name: str, now: float) -> tuple[str, ResultCode]:
+        """The main ID of the user so named, and OK, DENIED or UNKNOWN_TARGET."""
+        user = self.state.directory.main(name)
+        return user, self._admit(name, user, now, as_member=False).result
+
+    def judge(
+        self, name: str, user: str, now: float, via: Decision[Rule] | None = None
+    ) -> Judgement:
+        """As `admit`, for a flow that discloses the positions of `user` under this name.
+
+        `via` is the decision for the alias or group through which they are reached, if any.
+        """
+        as_member = via is not None and any(rule.members for rule in via.grants)
+        judgement = self._admit(name, user, now, as_member=as_member)
+        if judgement.result != v1.RESULT_OK:
+            return judgement
+        if via and via.blackouts:
+            judgement = Judgement(v1.RESULT_OK, judgement.blackouts + via.blackouts)
+        if self._service is not None and not self._shares_service(name, user, named=via is None):
+            return Judgement(v1.RESULT_DIFFERENT_SERVICE)
+        if self._is_restricted(user):
+            return Judgement(v1.RESULT_RESTRICTED)
+        return judgement
+
+    def restriction_names(self) -> list[str]:
+        """The names of the restriction records that would hold against the requester."""
+        names = [EVERYONE, f"user {self._user}", f"alias {self.requester.functional_alias}"]
+        for each in self._own_ids():
+            sets = self.state.directory.sets_of(each)
+            names.append(f"user {each}")
+            names += [f"alias {name}" for kind, name in sets if kind == ALIAS]
+        return names
+
+    def _own_ids(self) -> list[str]:
+        if self._partner or not self._user:
+            return []
+        return self.state.directory.ids_of(self._user)
+
+    def _admit(self, name: str, user: str, now: float, *, as_member: bool) -> Judgement:
+        directory = self.state.directory
+        decision = self.decide((USER, name), now)
+        if decision.denied_by_rule or not (decision.allowed or as_member):
+            return _DENIED
+        blackouts = decision.blackouts
+        for other in directory.ids_of(user):  # a deny rule holds for the person
+            if other != name:
+                theirs = self.decide((USER, other), now)
+                if theirs.denied_by_rule:
+                    return _DENIED
+                blackouts += theirs.blackouts
+        known = directory.knows(user) or directory.knows(directory.main(user))
+        if not (known and directory.is_local(name)):
+            return Judgement(v1.RESULT_UNKNOWN_TARGET)
+        return Judgement(v1.RESULT_OK, blackouts) if blackouts else _OK
+
+    def _shares_service(self, name: str, user: str, *, named: bool) -> bool:
+        """An ID that is named must be one for the service. A member needs any ID that is."""
+        directory = self.state.directory
         service = self._service or v1.SERVICE_MCPTT
-        directory = self.runtime.directory
-        theirs = {each for each, _ in directory.services_of(user)} or {v1.SERVICE_MCPTT}
-        ours = {each for each, _ in directory.services_of(self.own_user)} or {service}
-        return service in theirs & ours
+        theirs = {e for e, listed in directory.services_of(user) if listed == name or not named}
+        ours = {each for each, _ in directory.services_of(self.own_user)}
+        return service in (theirs or {v1.SERVICE_MCPTT}) and service in (ours or {service})
 
     def _is_restricted(self, user: str) -> bool:
-        ids = self.runtime.directory.ids_of(user)
-        restrictions = self.runtime.records.all("restriction")
+        restrictions = self.state.records.all("restriction")
+        if not restrictions:
+            return False
+        ids = self.state.directory.ids_of(user)
         stated = [restrictions[each] for each in ids if each in restrictions]
         if not stated or self.own_user in ids:
             return False
         return any(name in each for name in self.restriction_names() for each in stated)
-
-    def restriction_names(self) -> list[str]:
-        """The names of the restriction records that would hold against the requester."""
-        directory = self.runtime.directory
-        names = [_EVERYONE, f"user {self._user}", f"alias {self.requester.functional_alias}"]
-        if self.own_user:
-            names += [f"user {each}" for each in directory.ids_of(self.own_user)]
-            names += [
-                f"alias {name}"
-                for kind, name in directory.sets_of(self.own_user)
-                if kind == v1.TARGET_KIND_FUNCTIONAL_ALIAS
-            ]
-        return names
-
-
-#: So that the answer, which lists them all, stays small.
-_MOST_RESTRICTIONS = 10_000
-
-
-async def restrict(
-    access: Access, request: v1.RestrictDisseminationRequest
-) -> v1.RestrictDisseminationResponse:
-    """TS 23.280 10.9.2.19 and .20."""
-    runtime = access.runtime
-    target = (USER, request.requester.user)
-    user = access.own_user
-    if access.admit(target[1])[1] == v1.RESULT_DENIED:
-        return v1.RestrictDisseminationResponse(outcome=outcome(target, v1.RESULT_DENIED))
-    names = [f"user {each}" for each in request.users]
-    names += [f"alias {each}" for each in request.functional_aliases]
-    if request.restrict:
-        if (
-            len(runtime.records.of("restriction", user).keys() | names) > _MOST_RESTRICTIONS
-            and names
-        ):
-            return v1.RestrictDisseminationResponse(outcome=outcome(target, v1.RESULT_OVER_LIMIT))
-        changes = [Change("restriction", user, name, True) for name in names or [_EVERYONE]]
-        changes += runtime.directory.enrolment(user)
-    else:
-        changes = [Change("restriction", user, name) for name in names]
-    await runtime.committer.change(changes or [Change("restriction", user, alone=True)])
-    now = [name.partition(" ") for name in sorted(runtime.records.of("restriction", user))]
-    return v1.RestrictDisseminationResponse(
-        outcome=outcome(target, v1.RESULT_OK),
-        everyone=any(word == _EVERYONE for word, _, _ in now),
-        users=[name for word, _, name in now if word == "user"],
-        functional_aliases=[name for word, _, name in now if word == "alias"],
-    )

@@ -12,10 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from mcgw.lms.config import StoreSettings
-from mcgw.lms.storage.entries import StoreError
+from mcgw.lms.storage.entries import Row, StoreError
 from mcgw.model.errors import BadFileError, McgwError, printable
 
-Row = Sequence[Any]
 _ROWS_A_STATEMENT = 500
 
 
@@ -49,7 +48,15 @@ class Connection(ABC):
 
     @abstractmethod
     def exclude_others(self) -> None:
-        """Until this transaction ends, no other process may create the tables."""
+        """Until this transaction ends, no other process may create or migrate the tables."""
+
+    @abstractmethod
+    def note_head(self, head: int) -> None:
+        """Keep the log's last position outside the store, where there is such a place."""
+
+    @abstractmethod
+    def noted_head(self) -> int:
+        """If it is past the store's own, the store was put back from a backup. 0: not known."""
 
     def _execute(self, sql: str, values: Row) -> Any:
         return self._raw.execute(sql, values)
@@ -112,6 +119,7 @@ class Sqlite(Connection):
     def __init__(self, path: Path) -> None:
         self.name = str(path)
         self._path = path
+        self._lock_file: int | None = None
 
     def _connect(self) -> sqlite3.Connection:
         uri = f"{self._path.absolute().as_uri()}?mode=rw"
@@ -136,6 +144,25 @@ class Sqlite(Connection):
 
     def exclude_others(self) -> None:
         """BEGIN IMMEDIATE has done so."""
+
+    def note_head(self, head: int) -> None:
+        # It is only a hint, so it is not synced, and a failure is ignored.
+        with suppress(OSError):
+            if self._lock_file is None:
+                self._lock_file = os.open(_lock_path(self._path), os.O_WRONLY)
+            os.pwrite(self._lock_file, b"%20d" % head, 0)
+
+    def noted_head(self) -> int:
+        try:
+            return int(_lock_path(self._path).read_bytes())
+        except (OSError, ValueError):
+            return 0
+
+    def close(self) -> None:
+        super().close()
+        if self._lock_file is not None:
+            os.close(self._lock_file)
+            self._lock_file = None
 
 
 class Postgres(Connection):
@@ -195,6 +222,16 @@ class Postgres(Connection):
     def exclude_others(self) -> None:
         self.run("SELECT pg_advisory_xact_lock(1835231095)::text")  # "mcgw"
 
+    def note_head(self, head: int) -> None:
+        """Its processes share no other place."""
+
+    def noted_head(self) -> int:
+        return 0
+
+
+def _lock_path(store: Path) -> Path:
+    return Path(f"{store.resolve()}.lock")
+
 
 def connection_to(settings: StoreSettings) -> Connection:
     return Postgres(settings.url) if settings.url else Sqlite(settings.path)
@@ -206,7 +243,7 @@ def sole_use(path: Path) -> Iterator[None]:
     try:
         if not path.exists():
             path.touch(0o600)
-        lock = os.open(f"{path.resolve()}.lock", os.O_CREAT | os.O_RDWR, 0o600)
+        lock = os.open(_lock_path(path), os.O_CREAT | os.O_RDWR, 0o600)
     except OSError as error:
         raise BadFileError(f"{path}: the store cannot be opened: {error.strerror}") from None
     try:

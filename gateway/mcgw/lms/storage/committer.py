@@ -15,6 +15,7 @@ from mcgw.lms.storage.backends import connection_to
 from mcgw.lms.storage.entries import Change, LogEntry, StoreError, Write
 from mcgw.lms.storage.store import Store
 from mcgw.model.errors import McgwError
+from mcgw.model.signal import Signal
 from mcgw.transport import logs
 
 T = TypeVar("T")
@@ -61,7 +62,8 @@ class Committer:
         self.position = 0
         #: Whether the store failed when it was last used.
         self.failing = False
-        self.on_health: Callable[[], None] = lambda: None
+        #: Emitted when `failing` changes.
+        self.health_changed = Signal[[]]()
         self._waiting: list[tuple[Write | None, asyncio.Future[bool]]] = []
         self._wanted = asyncio.Event()
 
@@ -121,7 +123,7 @@ class Committer:
                     done.set_result(stored)
             if self.failing == stored:
                 self.failing = not stored
-                self.on_health()
+                self.health_changed.emit()
 
     def watch(self) -> None:
         """Call often: a store that hangs raises no error."""
@@ -129,7 +131,7 @@ class Committer:
         if self.writer.cut_if_stalled() and not self.failing:
             logs.warning("the store does not answer")
             self.failing = True
-            self.on_health()
+            self.health_changed.emit()
 
     async def flush(self) -> None:
         """Gives what has been submitted a moment to be stored."""

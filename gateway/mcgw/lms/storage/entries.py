@@ -5,9 +5,11 @@ The numbers and names here are part of the stored format.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from google.protobuf.message import Message
 
 from mcgw import v1
 from mcgw.model.errors import CallError
@@ -21,6 +23,17 @@ CHANGES = 2
 QUERIES = 3
 ANSWERS = 4
 HISTORY_CANCEL = 5
+#: A JSON list of radio events.
+RADIO_EVENTS = 6
+
+#: The kinds of record whose deleted entries are kept for a while, so that a replay can tell who
+#: belonged to what when a report came.
+KINDS_WITH_PAST = frozenset({"alias", "group", "holder", "user"})
+
+#: Of a table, as the database gives it.
+Row = Sequence[Any]
+#: What JSON can hold.
+Json: TypeAlias = bool | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
 
 class StoreError(CallError):
@@ -37,6 +50,8 @@ class LogEntry(NamedTuple):
     last: int
     kind: int
     data: bytes
+    #: When it was stored, in Unix seconds.
+    time: float
 
 
 class Change(NamedTuple):
@@ -48,13 +63,34 @@ class Change(NamedTuple):
     kind: str
     subject: str
     name: str = ""
-    value: Any = None
+    value: Json = None
     #: Also deletes the subject's other records.
     alone: bool = False
 
 
 def changes_in(entry: LogEntry) -> list[Change]:
     return [Change(*each) for each in json.loads(entry.data)]
+
+
+class RadioEvent(NamedTuple):
+    """Something that a radio did, other than a live report.
+
+    raised, ended: an emergency. lost, connected: its link. stored: it holds reports from off the
+    network. uploaded: it has sent some, of which `report` is the newest.
+    """
+
+    what: Literal["raised", "ended", "lost", "connected", "stored", "uploaded"]
+    user: str
+    label: str
+    #: For `raised`: when, by the radio's clock, in nanoseconds; and the TriggerEvent.
+    time: int = 0
+    trigger: int = 0
+    #: For `uploaded`: a Report, in hexadecimal.
+    report: str = ""
+
+
+def radio_events_in(entry: LogEntry) -> list[RadioEvent]:
+    return [RadioEvent(*each) for each in json.loads(entry.data)]
 
 
 class Fix(NamedTuple):
@@ -92,7 +128,11 @@ def reports_part(batch: v1.ReportBatch) -> Part:
     return Part(REPORTS, len(batch.reports), batch.SerializeToString())
 
 
-def signal_part(kind: int, address: str, message: Any) -> Part:
+def radio_events_part(events: Sequence[RadioEvent]) -> Part:
+    return Part(RADIO_EVENTS, len(events), json.dumps(events, separators=(",", ":")).encode())
+
+
+def signal_part(kind: int, address: str, message: Message) -> Part:
     return Part(kind, 1, address.encode() + b"\n" + message.SerializeToString())
 
 
@@ -109,7 +149,7 @@ class Upload(NamedTuple):
 
 
 class IndexSegment(NamedTuple):
-    """What one bucket of users has added to the index, and its latest positions."""
+    """What one bucket of users has added to the index, and the state of its radios."""
 
     bucket: int
     through: int
@@ -118,6 +158,27 @@ class IndexSegment(NamedTuple):
     newest: int
     marks: bytes
     latest: bytes
+    statuses: bytes
+
+
+class Snapshot(NamedTuple):
+    head: int
+    #: Kind, subject, name, the position that created it, and value.
+    records: list[Row]
+    #: Of deleted records: kind, subject, name, since, the position that deleted it, and value.
+    past: list[Row]
+    #: Bucket, the position that it is complete up to, and its latest positions.
+    latest: list[Row]
+    #: By bucket, the statuses of its radios.
+    statuses: dict[int, bytes]
+
+
+class Batch(NamedTuple):
+    """Parts to leave out if the sender's sequence number is stored already."""
+
+    sender: str
+    sequence: int
+    parts: Sequence[Part]
 
 
 @dataclass(slots=True)
@@ -125,11 +186,10 @@ class Write:
     """Stored whole or not at all."""
 
     changes: list[Change] = field(default_factory=list)
-    #: A sender, its sequence number, and reports to leave out if that number is stored already.
-    batch: tuple[str, int, Part] | None = None
+    batch: Batch | None = None
     parts: Sequence[Part] = ()
     uploads: Sequence[Upload] = ()
-    shelves: Sequence[IndexSegment] = ()
+    segments: Sequence[IndexSegment] = ()
 
     def __bool__(self) -> bool:
-        return bool(self.changes or self.batch or self.parts or self.uploads or self.shelves)
+        return bool(self.changes or self.batch or self.parts or self.uploads or self.segments)

@@ -1,45 +1,75 @@
 """Finding a user's reports in the store: those received live, and those that radios uploaded."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mcgw import v1
-from mcgw.lms.runtime import LmsRuntime
-from mcgw.lms.state.latest import IndexEntry, locate, marks_in
+from mcgw.lms.storage.committer import Committer
+from mcgw.lms.storage.history_index import IndexEntry, entries_in, locate
 from mcgw.lms.storage.store import Store
+from mcgw.model.rules import Windows, within
 from mcgw.model.times import FIRST_SECOND, LAST_SECOND, nanoseconds
 
 _NANOS = 1_000_000_000
 _MOST_RANGES = 10_000
 
 
-async def find(runtime: LmsRuntime, user: str, wanted: v1.HistoryFilter) -> list[IndexEntry]:
-    """Newest first. As model.history.selects, without reading each report."""
-    start = (
-        nanoseconds(wanted.start_time) if wanted.HasField("start_time") else FIRST_SECOND * _NANOS
-    )
-    end = (
-        nanoseconds(wanted.end_time) if wanted.HasField("end_time") else (LAST_SECOND + 1) * _NANOS
-    )
-    # Memory first: what leaves it meanwhile is in the store by then.
-    marks = set(runtime.positions.unshelved(user))
-    after: int | None = runtime.positions.floor
-    while after is not None:
-        after, found = await runtime.committer.read(
-            _page, user, after, start // _NANOS, end // _NANOS
+class Scope(NamedTuple):
+    """What a caller may have of a user's history."""
+
+    user: str
+    #: For an ID that came from another user: the position and the Unix time at which it did.
+    past_until: int = 0
+    handover_time: float = 0.0
+    blackouts: Windows = ()
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.handover_time or self.blackouts)
+
+    def hides(self, time: float) -> bool:
+        return within(self.blackouts, time) or bool(
+            self.handover_time and time < self.handover_time
         )
-        marks.update(found)
-    marks = {mark for mark in marks if mark.number > runtime.positions.floor}
-    for label, number, seconds, nanos, event in await runtime.committer.read(Store.uploads, user):
-        marks.add(IndexEntry(seconds * _NANOS + nanos, number, event, True, label))
+
+
+async def find(
+    committer: Committer,
+    unsaved: list[IndexEntry],
+    floor: int,
+    scope: Scope,
+    wanted: v1.HistoryFilter,
+) -> list[IndexEntry]:
+    """Newest first. As model.history.selects, without reading each report.
+
+    `unsaved` is what the index had in memory before this call: what leaves it is in the store.
+    """
+    start = FIRST_SECOND * _NANOS
+    end = (LAST_SECOND + 1) * _NANOS
+    if wanted.HasField("start_time"):
+        start = nanoseconds(wanted.start_time)
+    if wanted.HasField("end_time"):
+        end = nanoseconds(wanted.end_time)
+    floor = max(floor, scope.past_until)
+    found = set(unsaved)
+    after: int | None = floor
+    while after is not None:
+        after, page = await committer.read(_page, scope.user, after, start // _NANOS, end // _NANOS)
+        found.update(page)
+    found = {entry for entry in found if entry.number > floor}
+    for label, number, seconds, nanos, event in await committer.read(Store.uploads, scope.user):
+        found.add(IndexEntry(seconds * _NANOS + nanos, number, event, True, label))
+    if not scope.is_whole:
+        found = {entry for entry in found if not scope.hides(entry.time / _NANOS)}
     triggers = set(wanted.triggers)
     off_network_only = wanted.off_network_only
     chosen = [
-        mark
-        for mark in marks
-        if start <= mark.time <= end and (not triggers or mark.trigger in triggers)
-        if mark.off_network or not off_network_only
+        entry
+        for entry in found
+        if start <= entry.time <= end and (not triggers or entry.trigger in triggers)
+        if entry.off_network or not off_network_only
     ]
-    chosen.sort(key=lambda mark: mark[:2], reverse=True)
+    chosen.sort(key=lambda entry: entry[:2], reverse=True)
     return chosen[: wanted.max_reports or None]
 
 
@@ -48,7 +78,7 @@ def _page(
 ) -> tuple[int | None, list[IndexEntry]]:
     key, bucket = locate(user)
     rows = store.marks(bucket, after, start, end)
-    return rows[-1][0] if rows else None, [m for _, data in rows for m in marks_in(data, key)]
+    return rows[-1][0] if rows else None, [m for _, data in rows for m in entries_in(data, key)]
 
 
 def fetch(store: Store, user: str, marks: Sequence[IndexEntry]) -> list[v1.Report]:

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Iterator
 
-from mcgw.lms.storage.backends import Connection, Row
-from mcgw.lms.storage.store import TABLES, Store, key_of
+from mcgw.lms.storage.backends import Connection
+from mcgw.lms.storage.entries import Row
+from mcgw.lms.storage.migrate import prepare_store
+from mcgw.lms.storage.schema import TABLES, VERSION, key_of, stored_version
+from mcgw.lms.storage.store import Store
 from mcgw.model.errors import BadFileError, McgwError
 
 _ROWS_A_READ = 200
@@ -14,13 +17,16 @@ def count_rows(db: Connection) -> dict[str, int]:
 
 
 def copy_store(source: Store, target: Store, advance: Callable[[int, int], object]) -> int:
-    """All or nothing; the source is only read. Returns the number of rows.
+    """All or nothing. An older source is migrated first. Returns the number of rows.
 
     `advance` is told how many rows are done, and how many there are.
     """
-    if not source.check():
+    version = stored_version(source.db)
+    if not version:
         raise BadFileError(f"{source.db.name}: is empty: there is nothing to move")
-    target.create()
+    if version < VERSION:
+        prepare_store(source)  # as the LMS would at its next start
+    prepare_store(target)
     db = target.db
     done = 0
     with source.db.transaction(writing=False), db.transaction(writing=True):

@@ -1,31 +1,22 @@
-"""The store's tables, and every statement on them. These calls block: run them in a thread."""
+"""Every statement on the store's tables. These calls block: run them in a thread."""
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 from mcgw import v1
-from mcgw.lms.storage.backends import Connection, Row
-from mcgw.lms.storage.entries import CHANGES, REPORTS, Change, LogEntry, Part, Write
-from mcgw.model.errors import BadFileError
-
-VERSION = 1
-
-#: Each table's columns, and how many of the first ones are its key.
-TABLES = {
-    "lms_store": ("version BIGINT, head BIGINT, time BIGINT", 1),
-    "lms_log": ("last BIGINT, first BIGINT, time BIGINT, kind BIGINT, data BLOB", 1),
-    "lms_records": ("kind TEXT, subject TEXT, name TEXT, since BIGINT, value TEXT", 3),
-    "lms_senders": ("sender TEXT, sequence BIGINT, time BIGINT", 1),
-    "lms_latest": ("bucket BIGINT, through BIGINT, data BLOB", 1),
-    "lms_index": ("bucket BIGINT, through BIGINT, earliest BIGINT, newest BIGINT, data BLOB", 2),
-    "lms_uploads": (
-        "subject TEXT, label TEXT, number BIGINT, seconds BIGINT, nanos BIGINT, event BIGINT, "
-        "data BLOB, time BIGINT",
-        3,
-    ),
-}
-_INDEXED = {"lms_log": "time", "lms_senders": "time", "lms_index": "through", "lms_uploads": "time"}
+from mcgw.lms.storage.backends import Connection
+from mcgw.lms.storage.entries import (
+    CHANGES,
+    KINDS_WITH_PAST,
+    REPORTS,
+    Change,
+    Json,
+    LogEntry,
+    Part,
+    Row,
+    Snapshot,
+    Write,
+)
 
 _ENTRIES_A_READ = 100
 _ROWS_A_PURGE = 2000
@@ -34,63 +25,29 @@ _SENDER_MS = 30 * 86_400_000
 _MARKS_A_READ = 200
 
 
-class Snapshot(NamedTuple):
-    head: int
-    #: Kind, subject, name, the position that created it, and value.
-    records: list[Row]
-    #: Bucket, the position that it is complete up to, and data.
-    latest: list[Row]
-
-
-def key_of(table: str) -> list[str]:
-    columns, size = TABLES[table]
-    return [column.split()[0] for column in columns.split(",")[:size]]
+#: By name: the position that created a record, and its value.
+_Puts = dict[str, tuple[int, Json]]
 
 
 class Store:
     def __init__(self, connection: Connection) -> None:
         self.db = connection
 
-    def check(self) -> bool:
-        """Whether it has our tables. Raises BadFileError if it is another's, or newer."""
-        db = self.db
-        if not (tables := db.tables()):
-            return False
-        found = db.run("SELECT version FROM lms_store") if "lms_store" in tables else []
-        if not found:
-            raise BadFileError(f"{db.name}: is not the store of an mcgw LMS: name another")
-        if found[0][0] > VERSION:
-            text = f"has version {found[0][0]}, and this mcgw reads up to {VERSION}: upgrade mcgw"
-            raise BadFileError(f"{db.name}: {text}")
-        return True
-
-    def create(self) -> None:
-        """Make the tables unless they are there."""
-        db = self.db
-        exists = self.check()
-        db.prepare()
-        if exists:
-            return
-        with db.transaction(writing=True):
-            db.exclude_others()
-            if self.check():
-                return
-            for table, (columns, _) in TABLES.items():
-                typed = f"{columns},".replace(",", " NOT NULL,").replace("BLOB", db.blob_type)
-                if table == "lms_log" and not db.shared:  # only so is it SQLite's own row key
-                    typed = typed.replace("BIGINT", "INTEGER")
-                db.run(f"CREATE TABLE {table} ({typed} PRIMARY KEY ({', '.join(key_of(table))}))")
-            for table, column in _INDEXED.items():
-                db.run(f"CREATE INDEX {table}_by_{column} ON {table} ({column})")
-            db.insert("lms_store", [(VERSION, 0, 0)])
-
     def snapshot(self) -> Snapshot:
         db = self.db
         with db.transaction(writing=False):
             head = self.head()
             records = db.run("SELECT kind, subject, name, since, value FROM lms_records")
+            past = db.run("SELECT kind, subject, name, since, until, value FROM lms_past")
             latest = db.run("SELECT bucket, through, data FROM lms_latest")
-        return Snapshot(head, [(*row[:4], json.loads(row[4])) for row in records], latest)
+            statuses = db.run("SELECT bucket, data FROM lms_statuses")
+        return Snapshot(
+            head,
+            [(*row[:4], json.loads(row[4])) for row in records],
+            [(*row[:5], json.loads(row[5])) for row in past],
+            latest,
+            {row[0]: row[1] for row in statuses},
+        )
 
     def head(self) -> int:
         return int(self.db.run("SELECT head FROM lms_store")[0][0])
@@ -105,9 +62,9 @@ class Store:
         entries = list[LogEntry]()
         with db.transaction(writing=True):
             lock = " FOR UPDATE" if db.shared else ""
-            ((head, time),) = db.run(f"SELECT head, time FROM lms_store{lock}")
+            ((head, time),) = db.run(f"SELECT head, write_time FROM lms_store{lock}")
             time = max(time + (not writes), round(now * 1000))  # a probe must change a page
-            stored = self._sequences(list({write.batch[0] for write in writes if write.batch}))
+            stored = self._sequences(list({w.batch.sender for w in writes if w.batch}))
             advanced = {}
             changes = list[tuple[int, Change]]()
             for write in writes:
@@ -115,15 +72,15 @@ class Store:
                 if write.changes:
                     changes += enumerate(write.changes, head + 1)
                     parts.append(Part(CHANGES, len(write.changes), _json(write.changes).encode()))
-                if write.batch and write.batch[1] > stored.get(write.batch[0], 0):
-                    sender, sequence, part = write.batch
-                    stored[sender] = advanced[sender] = sequence
-                    parts.append(part)
+                batch = write.batch
+                if batch and batch.sequence > stored.get(batch.sender, 0):
+                    stored[batch.sender] = advanced[batch.sender] = batch.sequence
+                    parts += batch.parts
                 for kind, size, data in (*parts, *write.parts):
                     if size:
-                        entries.append(LogEntry(head + 1, head + size, kind, data))
+                        entries.append(LogEntry(head + 1, head + size, kind, data, time / 1000))
                         head += size
-                self._shelve(write, time)
+                self._save_beside_log(write, time)
             db.insert("lms_log", [(e.last, e.first, time, e.kind, e.data) for e in entries])
             db.insert(
                 "lms_senders",
@@ -132,13 +89,15 @@ class Store:
                 " SET sequence = excluded.sequence, time = excluded.time",
             )
             self._change(changes)
-            db.run("UPDATE lms_store SET head = ?, time = ?", head, time)
+            db.run("UPDATE lms_store SET head = ?, write_time = ?", head, time)
+        db.note_head(head)
         return head, entries
 
     def read(self, after: int) -> list[LogEntry]:
         """The next few entries that reach past a position."""
-        sql = "SELECT first, last, kind, data FROM lms_log WHERE last > ? ORDER BY last LIMIT ?"
-        return [LogEntry(*row) for row in self.db.run(sql, after, _ENTRIES_A_READ)]
+        sql = "SELECT first, last, kind, data, time FROM lms_log WHERE last > ? ORDER BY last"
+        rows = self.db.run(f"{sql} LIMIT ?", after, _ENTRIES_A_READ)
+        return [LogEntry(row[0], row[1], row[2], row[3], row[4] / 1000) for row in rows]
 
     def position_at(self, time: float) -> int:
         """The last position that was stored before then; 0 if the log holds none."""
@@ -180,13 +139,14 @@ class Store:
         sql = "SELECT data FROM lms_uploads WHERE subject = ? AND label = ? AND number = ?"
         return {key: data for key in keys for (data,) in self.db.run(sql, user, *key)}
 
-    def purge(self, floor: int, before: float) -> bool:
-        """Delete some of what is past retention. Returns whether more is left."""
+    def purge(self, floor: int, before: float, replay_floor: int = 0) -> bool:
+        """Delete some of what is past retention, or past replay. Returns whether more is left."""
         time = round(before * 1000)
         more = False
         for table, column, bound in (
             ("lms_log", "last", floor),
             ("lms_index", "through", floor),
+            ("lms_past", "until", replay_floor),
             ("lms_uploads", "time", time),
             ("lms_senders", "time", time - _SENDER_MS),
         ):
@@ -207,35 +167,40 @@ class Store:
             found.update((sender, sequence) for sender, sequence in self.db.run(sql, *some))
         return found
 
-    def _shelve(self, write: Write, time: int) -> None:
+    def _save_beside_log(self, write: Write, time: int) -> None:
         db = self.db
-        shelves = write.shelves
+        segments = write.segments
         if write.uploads:
             rows = [(*each, time) for each in write.uploads]
             db.insert("lms_uploads", rows, "ON CONFLICT DO NOTHING")
-        if shelves:
-            db.insert("lms_index", [s[:5] for s in shelves if s.marks], "ON CONFLICT DO NOTHING")
+        if not segments:
+            return
+        db.insert("lms_index", [s[:5] for s in segments if s.marks], "ON CONFLICT DO NOTHING")
+        for table, states in (
+            ("lms_latest", [(each.bucket, each.through, each.latest) for each in segments]),
+            ("lms_statuses", [(each.bucket, each.through, each.statuses) for each in segments]),
+        ):
             db.insert(
-                "lms_latest",
-                [(each.bucket, each.through, each.latest) for each in shelves],
+                table,
+                states,
                 "ON CONFLICT (bucket) DO UPDATE SET through = excluded.through,"
-                " data = excluded.data WHERE excluded.through >= lms_latest.through",
+                f" data = excluded.data WHERE excluded.through >= {table}.through",
             )
 
     def _change(self, changes: Sequence[tuple[int, Change]]) -> None:
         """As `Records.apply` does in memory. Deletions go first, and what they spare is put."""
-        puts: dict[tuple[str, str], dict[str, tuple[int, Any]]] = {}
-        delete = "DELETE FROM lms_records WHERE kind = ? AND subject = ?"
-        for position, (kind, subject, name, value, alone) in changes:
-            waiting = puts.setdefault((kind, subject), {})
-            if alone:
-                self.db.run(f"{delete} AND name <> ?", kind, subject, name)
-                waiting = puts[kind, subject] = {name: waiting[name]} if name in waiting else {}
-            if value is None:
-                self.db.run(f"{delete} AND name = ?", kind, subject, name)
-                waiting.pop(name, None)
+        puts: dict[tuple[str, str], _Puts] = {}
+        for position, change in changes:
+            waiting = puts.setdefault((change.kind, change.subject), {})
+            if change.alone:
+                others = [name for name in waiting if name != change.name]
+                self._delete(position, change, "<>", {name: waiting.pop(name) for name in others})
+            if change.value is None:
+                own = {change.name: waiting.pop(change.name)} if change.name in waiting else {}
+                self._delete(position, change, "=", own)
             else:
-                waiting[name] = (waiting[name][0] if name in waiting else position, value)
+                since, _ = waiting.get(change.name, (position, None))
+                waiting[change.name] = (since, change.value)
         rows = [
             (*key, name, position, _json(value))
             for key, waiting in puts.items()
@@ -243,6 +208,20 @@ class Store:
         ]
         conflict = "ON CONFLICT (kind, subject, name) DO UPDATE SET value = excluded.value"
         self.db.insert("lms_records", rows, conflict)
+
+    def _delete(self, position: int, change: Change, comparison: str, unwritten: _Puts) -> None:
+        """`unwritten` are records that this transaction has set, and now deletes again."""
+        where = f"FROM lms_records WHERE kind = ? AND subject = ? AND name {comparison} ?"
+        key = (change.kind, change.subject, change.name)
+        if change.kind in KINDS_WITH_PAST:
+            copy = f"SELECT kind, subject, name, CAST(? AS BIGINT), since, value {where}"
+            self.db.run(f"INSERT INTO lms_past {copy}", position, *key)
+            rows = [
+                (change.kind, change.subject, name, position, since, _json(value))
+                for name, (since, value) in unwritten.items()
+            ]
+            self.db.insert("lms_past", rows, "ON CONFLICT DO NOTHING")
+        self.db.run(f"DELETE {where}", *key)
 
 
 _json = json.JSONEncoder(separators=(",", ":")).encode

@@ -45,8 +45,13 @@ class Sessions:
             return session in self._open
         return session in self._records.of("node", node) and self._expiry(node) > time.time()
 
+    def has_closed(self, session: str) -> bool:
+        """Of a session that does not live: whether it ended while its process went on."""
+        node = node_of(session)
+        return node == self.node or self._expiry(node) > time.time()
+
     def leads(self, now: float) -> bool:
-        """Whether the chores that one process does for all are ours. Two at once do no harm."""
+        """Whether the tasks that one process does for all are ours. Two at once do no harm."""
         nodes = self._records.all("node") if self._committer.shared else ()
         return not any(node < self.node and self._expiry(node) > now for node in nodes)
 
