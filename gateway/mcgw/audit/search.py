@@ -1,6 +1,6 @@
 """Answering "who saw this user?" from the audit log."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from mcgw.audit.chain import Record
@@ -36,7 +36,8 @@ def who_saw(
         if "call" not in record:
             continue
         call = calls.get(record["call"])
-        own = [t for t in record["targets"] if user in (t.get("internal"), t.get("external"))]
+        known_as = call.names if call else ()
+        own = [each for each in record["targets"] if _concerns(each, user, known_as)]
         if own and call is None:
             call = calls[record["call"]] = _Call(record)
         if call:
@@ -61,6 +62,12 @@ def who_saw(
     return list(viewers.values())
 
 
+def _concerns(target: Record, user: str, known_as: Collection[str]) -> bool:
+    """A decision lists all IDs of a person who has several. The call's results then name one."""
+    names = (target.get("internal"), target.get("external"), *target.get("ids", ()))
+    return user in names or target.get("internal") in known_as
+
+
 class _Call:
     def __init__(self, first: Record) -> None:
         self.first = {key: value for key, value in first.items() if key != "targets"}
@@ -68,6 +75,8 @@ class _Call:
         self.allowed = self.ended = False
         self.reports = 0
         self.rules: list[str] = []
+        #: The internal IDs under which it has asked for the person.
+        self.names: set[str] = set()
 
     def add(
         self, record: Record, targets: list[Record], since: float | None, until: float | None
@@ -79,6 +88,7 @@ class _Call:
         for target in targets:
             if record["event"] == "decision":
                 self.allowed |= target["allowed"]
+                self.names.update(filter(None, [target["internal"]]))
                 self.rules += [target["rule"], *target.get("also", ())]
             elif within:
                 self.reports += target.get("reports", 0)

@@ -1,19 +1,17 @@
 """What the calls of one gateway process share."""
 
 from collections import deque
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 from mcgw.audit.writer import AuditLog
 from mcgw.border.config.snapshot import Snapshot
-from mcgw.border.limits import RateLimiter
 from mcgw.border.link_monitor import Links
 from mcgw.border.metrics import Metrics
 from mcgw.border.session.throttle import Pins
 from mcgw.model.errors import CallError
-
-if TYPE_CHECKING:
-    from mcgw.border.session.session import PartnerSession
+from mcgw.model.flows import Flow
+from mcgw.transport.listener import Call
 
 RECENT_DECISIONS = 2000
 
@@ -25,6 +23,20 @@ class Recent(NamedTuple):
     target: str
     allowed: bool
     rule: str
+
+
+class OpenCall(Protocol):
+    """One call's dealings with one partner."""
+
+    #: The partner's.
+    name: str
+    flow: Flow
+    call: Call
+    #: Called when the policy may have changed.
+    on_change: Callable[[], None]
+
+    def tally(self) -> None:
+        """Count into the audit log what has crossed so far."""
 
 
 def suspension() -> CallError:
@@ -39,8 +51,7 @@ class GatewayRuntime:
         self.metrics = Metrics()
         self.pins = Pins()
         self.recent: deque[Recent] = deque(maxlen=RECENT_DECISIONS)
-        self.sessions: set[PartnerSession] = set()
-        self.limiters: dict[str, RateLimiter] = {}
+        self.calls: set[OpenCall] = set()
         #: The partners that an operator has suspended.
         self.suspended: frozenset[str] = frozenset()
         #: Rises whenever decisions may have changed.
@@ -53,8 +64,8 @@ class GatewayRuntime:
     def changed(self) -> None:
         """Have every open call judged again. None passes on anything until it has been."""
         self.epoch += 1
-        for session in list(self.sessions):
-            if session.call.peer.role == "partner" and self.is_suspended(session.name):
-                session.call.end(suspension())
+        for each in list(self.calls):
+            if each.call.peer.role == "partner" and self.is_suspended(each.name):
+                each.call.end(suspension())
             else:
-                session.on_change()
+                each.on_change()

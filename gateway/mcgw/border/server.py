@@ -1,12 +1,12 @@
 """The gateway process: its listeners, reloads, housekeeping and shutdown."""
 
 import asyncio
-import gc
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
+from typing import Self
 
 from mcgw.audit.writer import AuditLog
 from mcgw.border.config.snapshot import Snapshot, load_snapshot
@@ -17,8 +17,9 @@ from mcgw.border.ops.status import registry_of
 from mcgw.border.rpc.location_service import Border
 from mcgw.border.runtime import GatewayRuntime
 from mcgw.model.errors import BadFileError, CallError
-from mcgw.transport import handshakes, logs, process
+from mcgw.transport import logs, process
 from mcgw.transport.listener import Listener
+from mcgw.transport.runner import BackgroundTasks, run_server
 from mcgw.v1 import admin_service_pb2, location_service_pb2
 
 _LOCATION = location_service_pb2.DESCRIPTOR.services_by_name["LocationService"]
@@ -44,8 +45,27 @@ class Gateway:
         self._reloading = asyncio.Lock()
         self.start_time = time.time()
         self.reload_error = ""
+        self._tasks = BackgroundTasks()
 
-    async def __aenter__(self) -> "Gateway":
+    @property
+    def background_tasks(self) -> list[asyncio.Task[None]]:
+        return self._tasks.tasks
+
+    @property
+    def log_level(self) -> str:
+        return self.runtime.state.config.log_level
+
+    def ready_fields(self) -> Mapping[str, object]:
+        system = self.runtime.state.config.system
+        return {"system": system, "inside": self.inside.address, "border": self.border.address}
+
+    def stopped_fields(self) -> Mapping[str, object]:
+        return {"audit_mac": self.runtime.audit.head}
+
+    async def reload_files(self) -> None:
+        await self.reload("SIGHUP")
+
+    async def __aenter__(self) -> Self:
         state = load_snapshot(self._path, time.time())
         config = state.config
         async with AsyncExitStack() as stack:
@@ -71,8 +91,8 @@ class Gateway:
             if config.metrics:
                 stop = process.serve_metrics(config.metrics, registry_of(runtime))
                 stack.push_async_callback(asyncio.to_thread, stop)
-            for task in (self._follow_the_clock(), self._keep_the_log()):
-                stack.push_async_callback(process.cancel, asyncio.create_task(task))
+            self._tasks.start(self._follow_the_clock(), self._keep_the_log())
+            stack.push_async_callback(self._tasks.stop)
             self._stack = stack.pop_all()
         return self
 
@@ -142,9 +162,9 @@ class Gateway:
             await runtime.audit.tend()
             if time.monotonic() >= tally_due:
                 tally_due += _TALLY_SECONDS
-                for session in list(runtime.sessions):
-                    if session in runtime.sessions:
-                        session.tally()
+                for call in list(runtime.calls):
+                    if call in runtime.calls:
+                        call.tally()
                         await asyncio.sleep(0)
 
 
@@ -160,35 +180,4 @@ def _taking_turns() -> Iterator[None]:
 
 
 async def serve(path: Path) -> None:
-    """Run until SIGTERM or SIGINT. SIGHUP reloads."""
-    logs.configure()
-    handshakes.explain_failures()
-    gateway = Gateway(path)
-    wanted = asyncio.Event()
-    stop = process.stop_signal(wanted.set)
-
-    async def reload_on_request() -> None:
-        while True:
-            logs.configure(gateway.runtime.state.config.log_level)
-            await wanted.wait()
-            wanted.clear()
-            try:
-                await gateway.reload("SIGHUP")
-            except BadFileError:
-                continue  # it is in the log and the status
-            except Exception as error:
-                logs.error("reload failed; the last good state stays", **logs.describe(error))
-
-    async with gateway:
-        # What is loaded by now lives for good; looking through it again would only cause pauses.
-        gc.freeze()
-        gc.set_threshold(10_000, 20, 20)
-        system = gateway.runtime.state.config.system
-        logs.info(
-            "ready", system=system, inside=gateway.inside.address, border=gateway.border.address
-        )
-        reloader = asyncio.create_task(reload_on_request())
-        await stop.wait()
-        logs.info("stopping")
-        await process.cancel(reloader)
-    logs.info("stopped", audit_mac=gateway.runtime.audit.head)
+    await run_server(Gateway(path), gc_thresholds=(10_000, 20, 20))

@@ -1,23 +1,20 @@
 """The gateway's configuration file. docs/configuration.md describes each key."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field
 
-from mcgw import v1
+from mcgw.border.policy.rules import BorderRule
 from mcgw.model.ids import MAX_ID_BYTES
-from mcgw.model.rules import Rule, unique_names
+from mcgw.model.rules import unique_names
 from mcgw.model.settings import (
     Address,
     Domain,
-    ElementName,
     FilePath,
     Id,
-    Metres,
     Name,
     OneOrMany,
-    ParameterName,
     Seconds,
     Section,
 )
@@ -29,58 +26,6 @@ from mcgw.transport.process import MetricsSettings
 
 Domains = Annotated[tuple[Domain, ...], OneOrMany, Field(min_length=1)]
 Positive = Annotated[int, Field(gt=0)]
-
-
-class ConfigureTerms(Section):
-    """What a partner may change with a temporary configuration."""
-
-    parameters: Annotated[tuple[ParameterName, ...], OneOrMany] = (
-        v1.PARAMETER_ROUTINE_ELEMENTS,
-        v1.PARAMETER_ROUTINE_TRIGGERS,
-        v1.PARAMETER_MIN_INTERVAL,
-    )
-    min_period: Seconds = 0.0
-    max_period: Seconds | None = None
-    min_distance: Metres = 0.0
-    max_duration: Annotated[Seconds, Field(gt=0)] = 3600.0
-
-
-class Terms(Section):
-    area: FilePath | None = None
-    emergency_only: bool = False
-    elements: Annotated[tuple[ElementName, ...], OneOrMany, Field(min_length=1)] | None = None
-    ue_label: bool = True
-    precision: Annotated[Metres, Field(ge=1, le=1_000_000)] | None = None
-    min_interval: Seconds = 0.0
-    history_reach: Seconds | None = None
-    configure: ConfigureTerms = ConfigureTerms()
-
-    @model_validator(mode="after")
-    def _something_crosses(self) -> Self:
-        if self.elements is not None:
-            if not set(self.elements) - {v1.ELEMENT_ACCURACY}:
-                raise ValueError("elements needs at least one besides accuracy")
-            if self.precision and v1.ELEMENT_POINT not in self.elements:
-                raise ValueError("precision coarsens the point: add point to elements")
-        return self
-
-
-class BorderRule(Rule):
-    direction: Literal["inbound", "outbound"]
-    terms: Terms = Terms()
-
-    @model_validator(mode="after")
-    def _fits_the_border(self) -> Self:
-        if "terms" in self.model_fields_set and (self.effect, self.direction) != (
-            "allow",
-            "inbound",
-        ):
-            raise ValueError("terms belong on inbound allow rules: the owner of a user sets them")
-        if self.effect == "allow" and "partners" not in self.model_fields_set:
-            raise ValueError('an allow rule must name its partners; write "*" for all')
-        if within := {"trigger", "restrict"}.intersection(self.actions):
-            raise ValueError(f"{within.pop()} never crosses a border: remove it from actions")
-        return self
 
 
 Rules = Annotated[tuple[BorderRule, ...], AfterValidator(unique_names)]

@@ -1,23 +1,25 @@
 """All that a configuration and its files amount to. A reload swaps it whole, or not at all."""
 
+import hashlib
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
 from mcgw.border.config.keys import Keys
-from mcgw.border.config.schema import BorderRule, GatewayConfig, PartnerSettings, ShadowPolicy
+from mcgw.border.config.schema import GatewayConfig, PartnerSettings, ShadowPolicy
 from mcgw.border.identity.id_map import IdMap
 from mcgw.border.identity.pseudonyms import Pseudonyms
-from mcgw.border.policy.grants import Grant
+from mcgw.border.policy.authorizer import BorderPolicy, PartnerView
+from mcgw.border.policy.rulebook import Rulebook
+from mcgw.border.policy.rules import BorderRule
 from mcgw.formats.config import load_config
 from mcgw.formats.geojson import read_area
 from mcgw.formats.id_table import load_table
 from mcgw.model.errors import BadFileError, printable
 from mcgw.model.ids import canonical, canonical_domain, domain_of
-from mcgw.model.rules import Decision, Policy, matches
+from mcgw.model.rules import matches
 from mcgw.pki.peers import Members, Partners
 from mcgw.pki.tls import CLIENT_AUTH, SERVER_AUTH, Credentials, Trust
 from mcgw.transport.link import Route
@@ -34,39 +36,18 @@ class Table:
     inward: dict[str, str]
     internal_domains: frozenset[str]
     external_domains: frozenset[str]
+    #: Of its pairs, so the same on every replica.
+    digest: bytes
 
 
 @dataclass(frozen=True)
-class Partner:
-    name: str
+class Partner(PartnerView):
     settings: PartnerSettings
-    ids: IdMap
     route: Route
-    #: Our domains that it must never see.
-    secret_domains: frozenset[str]
-
-
-class Rulebook:
-    """A policy, with each allow rule's terms made ready."""
-
-    def __init__(self, rules: Sequence[BorderRule]) -> None:
-        self.policy = Policy(rules)
-        areas = {path: read_area(path) for path in {rule.terms.area for rule in rules} if path}
-        self.grants = {
-            rule.name: Grant(rule, areas[rule.terms.area] if rule.terms.area else None)
-            for rule in rules
-            if rule.effect == "allow"
-        }
-        #: What it was made from, to tell whether a reload has changed it.
-        self.source = tuple(rules), {path: region.polygons for path, region in areas.items()}
-        self.grants_of = lru_cache(maxsize=65_536)(self._find_grants)
-
-    def _find_grants(self, decision: Decision[BorderRule]) -> tuple[Grant, ...]:
-        return tuple(self.grants[rule.name] for rule in decision.grants)
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class Snapshot(BorderPolicy):
     path: Path
     load_time: float
     config: GatewayConfig
@@ -76,8 +57,6 @@ class Snapshot:
     border: Credentials
     partners: Mapping[str, Partner]
     by_domain: Mapping[str, Partner]
-    rules: Rulebook
-    shadow: Rulebook | None
     tables: Mapping[Path, Table]
 
     @property
@@ -108,7 +87,7 @@ def load_snapshot(path: Path, now: float, previous: Snapshot | None = None) -> S
     under("border", lambda: border.check(config.border.cert, (SERVER_AUTH, CLIENT_AUTH), now))
     under("partners", lambda: _check_partners(config))
     under("rules", lambda: _check_denials(config, config.rules))
-    rules = under("rules", lambda: Rulebook(config.rules))
+    rules = under("rules", lambda: load_rulebook(config.rules))
     shadow = under("shadow_policy", lambda: _load_shadow(config))
     if previous and previous.rules.source == rules.source:
         rules = previous.rules  # open streams then keep their decisions
@@ -125,7 +104,17 @@ def load_snapshot(path: Path, now: float, previous: Snapshot | None = None) -> S
         ids, shown = _build_map(config, settings, table, keys)
         trust = Trust.load(settings.ca, settings.crls)
         route = Route(settings.addresses, border, trust, settings.expected_name, settings.proxy)
-        return Partner(settings.name, settings, ids, route, frozenset(config.domains) - shown)
+        mapping = settings.mapping.model_dump_json(exclude={"table"}).encode()
+        return Partner(
+            name=settings.name,
+            domains=settings.domains,
+            suspended=settings.suspended,
+            ids=ids,
+            secret_domains=frozenset(config.domains) - shown,
+            mapping_digest=_digest(mapping, table.digest if table else b"", keys.pseudonyms[0]),
+            settings=settings,
+            route=route,
+        )
 
     partners = {
         each.name: under(f"partners[{each.name}]", lambda: load_partner(each))  # noqa: B023
@@ -133,8 +122,29 @@ def load_snapshot(path: Path, now: float, previous: Snapshot | None = None) -> S
     }
     by_domain = {domain: p for p in partners.values() for domain in p.settings.domains}
     return Snapshot(
-        path, now, config, keys, inside, members, border, partners, by_domain, rules, shadow, tables
+        domains=config.domains,
+        rules=rules,
+        shadow=shadow,
+        path=path,
+        load_time=now,
+        config=config,
+        keys=keys,
+        inside=inside,
+        members=members,
+        border=border,
+        partners=partners,
+        by_domain=by_domain,
+        tables=tables,
     )
+
+
+def load_rulebook(rules: Sequence[BorderRule]) -> Rulebook:
+    paths = {rule.terms.area for rule in rules}
+    return Rulebook(rules, {path: read_area(path) for path in paths if path})
+
+
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.blake2b(b"\0".join(parts), digest_size=16).digest()
 
 
 def _load_shadow(config: GatewayConfig) -> Rulebook | None:
@@ -142,7 +152,7 @@ def _load_shadow(config: GatewayConfig) -> Rulebook | None:
         return None
     rules = load_config(config.shadow_policy, ShadowPolicy).rules
     _check_denials(config, rules)
-    return Rulebook(rules)
+    return load_rulebook(rules)
 
 
 def _check_partners(config: GatewayConfig) -> None:
@@ -177,7 +187,8 @@ def _load_table(path: Path, known: Table | None) -> Table:
     if known and known.stamp == stamp:
         return known
     outward, inward = load_table(path)
-    return Table(stamp, outward, inward, _domains_of(outward), _domains_of(inward))
+    digest = _digest("\n".join(outward).encode(), "\n".join(outward.values()).encode())
+    return Table(stamp, outward, inward, _domains_of(outward), _domains_of(inward), digest)
 
 
 def _domains_of(ids: Iterable[str]) -> frozenset[str]:

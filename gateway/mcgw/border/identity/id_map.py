@@ -29,6 +29,7 @@ class IdMap:
         #: The internal domains in which every ID has an external form.
         self.whole_domains = frozenset(self._domains)
         self._hidden = frozenset(hidden_domains)
+        self.has_pseudonyms = bool(hidden_domains)
         self._pseudonyms = pseudonyms
         self._internal_domains: dict[str, str] = {}
         for internal, external in self._domains.items():
@@ -72,27 +73,39 @@ class IdMap:
             domain_of(internal) in self._hidden and internal not in self.outward
         )
 
-    def label_out(self, user: str, label: str, secret_domains: Collection[str]) -> str:
-        """A user's UE label, encrypted if it could tell who is behind the external ID."""
-        if not label or not self._betrays(user, label, secret_domains):
+    def label_out(
+        self, user: str, label: str, secret_domains: Collection[str], ids: Collection[str] = ()
+    ) -> str:
+        """A user's UE label, encrypted if it could tell who is behind the external ID.
+
+        `ids` are all of the person's, if they have several.
+        """
+        if not label or not self._betrays(user, label, secret_domains, ids):
             return label
         hidden = self._pseudonyms.hide(label, f"label {user}")
         return hidden[:MAX_TEXT_BYTES]  # cut short, it still tells radios apart
 
-    def label_in(self, user: str, label: str, secret_domains: Collection[str]) -> str | None:
+    def label_in(
+        self, user: str, label: str, secret_domains: Collection[str], ids: Collection[str] = ()
+    ) -> str | None:
         """The reverse. None for a label that the partner cannot have been shown."""
         if (revealed := self._pseudonyms.reveal(label, f"label {user}")) is not None:
             return revealed
-        return None if label and self._betrays(user, label, secret_domains) else label
+        return None if label and self._betrays(user, label, secret_domains, ids) else label
 
-    def _betrays(self, user: str, label: str, secret_domains: Collection[str]) -> bool:
+    def _betrays(
+        self, user: str, label: str, secret_domains: Collection[str], ids: Collection[str]
+    ) -> bool:
         folded = label.casefold()
-        name = _name_of(user)
-        return (
-            self.is_pseudonymous(user)
-            or any(domain in folded for domain in secret_domains)
-            or (name in folded and name != _name_of(self.to_external(user) or ""))
-        )
+        if any(domain in folded for domain in secret_domains):
+            return True
+        for each in {user, *ids}:
+            name = _name_of(each)
+            if self.is_pseudonymous(each):
+                return True
+            if name in folded and name != _name_of(self.to_external(each) or ""):
+                return True
+        return False
 
 
 def _name_of(uri: str) -> str:

@@ -1,22 +1,16 @@
-"""What the gateway encrypts so that it needs no table: pseudonyms, UE labels, resume tokens.
+"""What the gateway encrypts so that it needs no table: pseudonyms and UE labels.
 
-All three use AES-SIV (RFC 5297), with the partner's name as associated data.
+Both use AES-SIV (RFC 5297), with the partner's name as associated data.
 """
 
 import base64
 import binascii
-import os
 from collections.abc import Sequence
-from functools import lru_cache
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from mcgw.model.errors import FieldError
-
 _PREFIX = "p-"
-_NONCE_BYTES = 12
-_shared_cipher = lru_cache(maxsize=4)(AESSIV)
 
 
 class Pseudonyms:
@@ -52,21 +46,3 @@ class Pseudonyms:
 
 def _spell(sealed: bytes) -> str:
     return _PREFIX + base64.b32encode(sealed).decode().rstrip("=").lower()
-
-
-class TokenSeal:
-    """Hides an LMS's resume token, and binds it to one partner, requester and subscription."""
-
-    def __init__(self, key: bytes, partner: str, requester: str, subscription_id: str) -> None:
-        self._cipher = _shared_cipher(key)
-        self._owner = f"1 {partner} {requester} {subscription_id}".encode()
-
-    def seal(self, token: bytes) -> bytes:
-        nonce = os.urandom(_NONCE_BYTES)  # else equal tokens would show when the LMS is idle
-        return nonce + self._cipher.encrypt(token, [self._owner, nonce])
-
-    def open(self, sealed: bytes) -> bytes:
-        try:
-            return self._cipher.decrypt(sealed[_NONCE_BYTES:], [self._owner, sealed[:_NONCE_BYTES]])
-        except (InvalidTag, ValueError):
-            raise FieldError("resume_token", "was not given to this requester") from None

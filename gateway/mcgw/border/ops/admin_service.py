@@ -4,12 +4,14 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from mcgw import v1
+from mcgw.border.config.snapshot import Snapshot
 from mcgw.border.ops.explain import check_partner, explain
 from mcgw.border.ops.status import status_of
 from mcgw.border.rpc.location_service import Border
+from mcgw.border.runtime import GatewayRuntime
 from mcgw.model.errors import BadFileError, CallError, FieldError
 from mcgw.model.flows import SUBSCRIBE
 from mcgw.model.locations import check_count
@@ -18,14 +20,23 @@ from mcgw.model.times import duration, timestamp
 from mcgw.transport.fanout import Merge
 from mcgw.transport.listener import Call
 
-if TYPE_CHECKING:
-    from mcgw.border.server import Gateway
-
 _MOST_VIEWED = 20_000
 
 
+class Operated(Protocol):
+    """The gateway process, as an operator's calls need it."""
+
+    runtime: GatewayRuntime
+    start_time: float
+    reload_error: str
+
+    async def reload(self, by: str) -> Snapshot: ...
+
+    def suspend(self, partner: str, suspend: bool, by: str) -> None: ...
+
+
 class Admin:
-    def __init__(self, gateway: "Gateway") -> None:
+    def __init__(self, gateway: Operated) -> None:
         self._gateway = gateway
         self._runtime = gateway.runtime
         self._border = Border(gateway.runtime, inbound=True)

@@ -2,8 +2,9 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from mcgw.border.config.schema import BorderRule
-from mcgw.border.config.snapshot import Partner, Rulebook, Snapshot
+from mcgw.border.config.snapshot import Partner, Snapshot
+from mcgw.border.policy.rulebook import Rulebook
+from mcgw.border.policy.rules import BorderRule
 from mcgw.model.ids import domain_of
 from mcgw.model.rules import matches
 from mcgw.model.times import iso

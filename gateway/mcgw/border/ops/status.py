@@ -46,7 +46,7 @@ def status_of(runtime: GatewayRuntime) -> v1.GetStatusResponse:
         load_time=timestamp(state.load_time),
         audit_error=runtime.audit.error,
     )
-    real = [each for each in runtime.sessions if each.call.peer.role != "operator"]
+    real = [each for each in runtime.calls if each.call.peer.role != "operator"]
     calls = Counter(each.name for each in real)
     subscriptions = Counter(each.name for each in real if each.flow is SUBSCRIBE)
     for name, watched in runtime.links.watched.items():

@@ -1,12 +1,18 @@
 """Mapping and deciding for one caller. Serving, explaining and checking all ask this."""
 
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
-from mcgw.border.config.snapshot import Partner, Snapshot
-from mcgw.border.policy.grants import Grant
-from mcgw.model.flows import Kind, Target
+from mcgw.border.identity.id_map import IdMap
+from mcgw.border.policy.grants import NOTHING, Entitlement, Grant
+from mcgw.border.policy.rulebook import Rulebook
+from mcgw.border.policy.rules import BorderRule
+from mcgw.model.flows import ALIAS, Kind, Target
 from mcgw.model.ids import domain_of
+from mcgw.model.rules import DEFAULT_DENY, Decision, Summary, Windows
 
 NOT_MAPPED = "(not mapped)"
 NOT_THEIRS = "(not the partner's)"
@@ -14,6 +20,30 @@ FOREIGN_REQUESTER = "(foreign requester)"
 UNMAPPED_REQUESTER = "(requester not mapped)"
 FOREIGN_SUBSCRIBER = "(foreign subscriber)"
 SUSPENDED = "(suspended)"
+MAPPING_CHANGED = "(mapping changed)"
+CLEAR_ALIAS = "(alias in the clear)"
+
+
+@dataclass(frozen=True)
+class PartnerView:
+    """What the rules need to know of a partner."""
+
+    name: str
+    domains: tuple[str, ...]
+    suspended: bool
+    ids: IdMap
+    #: Our domains that it must never see.
+    secret_domains: frozenset[str]
+    #: Changes when `ids` does.
+    mapping_digest: bytes
+
+
+@dataclass(frozen=True)
+class BorderPolicy:
+    #: Our internal domains.
+    domains: tuple[str, ...]
+    rules: Rulebook
+    shadow: Rulebook | None
 
 
 class Verdict(NamedTuple):
@@ -22,17 +52,26 @@ class Verdict(NamedTuple):
     internal: str
     external: str
     rule: str
-    grants: tuple[Grant, ...] = ()
+    entitlement: Entitlement = NOTHING
     #: What the shadow policy would say, if that differs: whether it allows, and by which rule.
     shadow: tuple[bool, str] | None = None
+    #: All internal IDs of a person who has several, the main one first.
+    ids: tuple[str, ...] = ()
+
+    @property
+    def grants(self) -> tuple[Grant, ...]:
+        return self.entitlement.grants
+
+    def refused(self, cause: str) -> "Verdict":
+        return self._replace(rule=cause, entitlement=NOTHING)
 
 
 class Authorizer:
     def __init__(
         self,
-        state: Snapshot,
+        state: BorderPolicy,
         inbound: bool,
-        partner: Partner,
+        partner: PartnerView,
         requester: str,
         action: str,
         now: float,
@@ -53,60 +92,140 @@ class Authorizer:
         elif requester and not inbound:
             self.onward_requester = partner.ids.to_external(requester) or ""
             bar = bar or ("" if self.onward_requester else UNMAPPED_REQUESTER)
-        self.bar = SUSPENDED if partner.settings.suspended else bar
+        self.bar = SUSPENDED if partner.suspended else bar
 
     @property
     def callers_domains(self) -> tuple[str, ...]:
-        return self.partner.settings.domains if self.inbound else self.state.config.domains
+        return self.partner.domains if self.inbound else self.state.domains
 
-    def named(self, target: Target) -> Verdict:
-        """For an ID as the caller knows it."""
+    @cached_property
+    def has_denials(self) -> bool:
+        """Whether any deny rule concerns this caller, so that a person's other IDs matter."""
+        return self._summary().has_denials
+
+    def fingerprint(self) -> bytes:
+        """Changes whenever this caller may come to see more, and is the same on every replica."""
+        summary = self._summary()
+        digests = self.state.rules.area_digests
+        areas = [digests[name] for name in summary.names if name in digests] if digests else []
+        parts = b"".join([summary.fingerprint, self.partner.mapping_digest, *areas])
+        return hashlib.blake2b(parts, digest_size=8).digest()
+
+    def for_action(self, action: str) -> "Authorizer":
+        arguments = (self.state, self.inbound, self.partner, self.requester)
+        return Authorizer(*arguments, action, self.now, self.bar)
+
+    def named(self, target: Target, ids: tuple[str, ...] = ()) -> Verdict:
+        """For an ID as the caller knows it. `ids` are the person's, if the LMS has told them."""
         kind, name = target
         if not self.inbound:
             return self._theirs(kind, name)
         internal = self.partner.ids.to_internal(name) or ""
         # The table's own copy of the name, where it has one, takes no more memory.
-        return self._decide(kind, internal, self.partner.ids.outward.get(internal, name))
+        return self._decide(kind, internal, self.partner.ids.outward.get(internal, name), ids)
 
-    def yielded(self, target: Target) -> Verdict:
+    def yielded(self, target: Target, ids: tuple[str, ...] = ()) -> Verdict:
         """For an ID as its owner knows it."""
         kind, name = target
         if not self.inbound:
             return self._theirs(kind, name)
-        return self._decide(kind, name, self.partner.ids.to_external(name) or "")
+        return self._decide(kind, name, self.partner.ids.to_external(name) or "", ids)
+
+    def through(self, member: Verdict, of_set: Verdict) -> Verdict:
+        """For a user by way of an alias or group: on its terms and their own together."""
+        if not member.grants and member.rule != DEFAULT_DENY:
+            return member
+        if not self.keeps_pseudonym(member.internal, of_set):
+            return member.refused(CLEAR_ALIAS)
+        entitlement = self.state.rules.through(member.entitlement, of_set.entitlement)
+        if not entitlement.grants:
+            return member.refused(DEFAULT_DENY)
+        return member._replace(rule=entitlement.grants[0].rule.name, entitlement=entitlement)
+
+    def grants_for_members(self) -> list[Grant]:
+        """Those of this caller's rules that allow the members of an alias or group."""
+        grants = self.state.rules.grants
+        named = (grants.get(name) for name in self._summary().names)
+        return [grant for grant in named if grant and grant.rule.members]
+
+    def keeps_pseudonym(self, user: str, of_set: Verdict) -> bool:
+        """An alias in the clear would name whoever is behind a pseudonym."""
+        hidden = self.partner.ids.is_pseudonymous
+        is_ours = self.inbound and of_set.kind == ALIAS
+        return not (is_ours and hidden(user) and not hidden(of_set.internal))
 
     def decides_as(self, earlier: "Authorizer") -> bool:
-        """Whether an earlier verdict stands for any target that `maps_alike`."""
+        """Whether every verdict of an earlier authorizer stands."""
         ours = self.state
         theirs = earlier.state
         books = [book for book in (ours.rules, ours.shadow) if book]
         return (
             (ours.rules, ours.shadow, self.bar) == (theirs.rules, theirs.shadow, earlier.bar)
             and self.onward_requester == earlier.onward_requester
-            and self.partner.settings.domains == earlier.partner.settings.domains
+            and self.partner.domains == earlier.partner.domains
             and earlier.now <= self.now
             and all((book.policy.next_change(earlier.now) or inf) > self.now for book in books)
         )
 
     def maps_alike(self, verdict: Verdict) -> bool:
-        ids = self.partner.ids
-        return not self.inbound or (ids.to_external(verdict.internal) or "") == verdict.external
+        """Whether it names a target as an earlier verdict did, with no other ID to consider."""
+        if not self.inbound:
+            return True
+        external = self.partner.ids.to_external(verdict.internal) or ""
+        return external == verdict.external and not verdict.ids
+
+    def _summary(self) -> Summary:
+        caller = (self.direction, self.partner.name, self.requester, self._action)
+        return self.state.rules.policy.summary(*caller, self.now)
 
     def _theirs(self, kind: Kind, name: str) -> Verdict:
-        if domain_of(name) not in self.partner.settings.domains:
+        if domain_of(name) not in self.partner.domains:
             return Verdict(kind, name, name, NOT_THEIRS)
-        return self._decide(kind, name, name)
+        return self._decide(kind, name, name, ())
 
-    def _decide(self, kind: Kind, internal: str, external: str) -> Verdict:
+    def _decide(self, kind: Kind, internal: str, external: str, ids: tuple[str, ...]) -> Verdict:
         if self.bar or not (internal and external):
-            return Verdict(kind, internal, external, self.bar or NOT_MAPPED)
-        question = (self.direction, self.partner.name, self.requester, self._action)
+            return Verdict(kind, internal, external, self.bar or NOT_MAPPED, ids=ids)
         rules = self.state.rules
-        decision = rules.policy.decide(*question, (kind, internal), self.now)
-        grants = rules.grants_of(decision)
+        decision, blackouts = self._decide_by(rules, kind, internal, external, ids)
         shadow = None
         if self.state.shadow:
-            other = self.state.shadow.policy.decide(*question, (kind, internal), self.now)
+            other, _ = self._decide_by(self.state.shadow, kind, internal, external, ids)
             if [rule.terms for rule in other.grants] != [rule.terms for rule in decision.grants]:
                 shadow = (other.allowed, other.rule)
-        return Verdict(kind, internal, external, decision.rule, grants, shadow)
+        entitlement = rules.entitlement(decision, blackouts)
+        return Verdict(kind, internal, external, decision.rule, entitlement, shadow, ids)
+
+    def _decide_by(
+        self, book: Rulebook, kind: Kind, internal: str, external: str, ids: tuple[str, ...]
+    ) -> tuple[Decision[BorderRule], Windows]:
+        """Allow rules go by the internal ID alone. A deny rule holds under any name."""
+        decide = book.policy.decide
+        caller = (self.direction, self.partner.name, self.requester, self._action)
+        decision = decide(*caller, (kind, internal), self.now)
+        if decision.denied_by_rule or not book.policy.has_denials:
+            return decision, ()
+        others = [decide(*caller, (kind, name), self.now) for name in ids if name != internal]
+        if self.inbound:
+            to_external = self.partner.ids.to_external
+            names = {name: to_external(name) for name in ids} | {internal: external}
+            for name, outside in names.items():
+                if outside and outside != name and self._is_spelt(book, name, outside):
+                    others.append(decide(*caller, (kind, outside), self.now))
+        elif self.onward_requester != self.requester and self._is_spelt(
+            book, self.requester, self.onward_requester
+        ):
+            as_known = (self.direction, self.partner.name, self.onward_requester, self._action)
+            others.append(decide(*as_known, (kind, internal), self.now))
+        blackouts: Windows = ()
+        for other in others:
+            if other.denied_by_rule:
+                return other, ()
+            blackouts += other.blackouts
+        return decision, blackouts
+
+    def _is_spelt(self, book: Rulebook, internal: str, external: str) -> bool:
+        """Whether a deny rule could mean this external name. A pattern cannot mean a pseudonym."""
+        if self.partner.ids.is_pseudonymous(internal):
+            return external in book.policy.denied_names
+        return book.policy.may_deny_in(domain_of(external))

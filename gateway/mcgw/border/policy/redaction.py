@@ -18,7 +18,10 @@ _MOST_CELLS = 50_000
 class Redactor:
     def __init__(self, elements: frozenset[int], ue_label: bool, precision: float | None) -> None:
         # Beside a coarse position, any other element would give the true one away.
-        self.elements = _COARSE_ELEMENTS if precision else elements
+        self.elements = elements
+        if precision:
+            self.elements = _COARSE_ELEMENTS if v1.ELEMENT_POINT in elements else frozenset()
+        self.shows_label = ue_label
         self.keeps_point = v1.ELEMENT_POINT in self.elements
         self.precision = precision
         self._grid = Grid(precision or 1)
@@ -43,11 +46,11 @@ class Redactor:
         self.shown_events = set(v1.TriggerEvent.values()) - self.hidden_events
 
     def shows_all_of(self, other: "Redactor") -> bool:
-        """Whether the other cut leaves nothing of a location that this one takes out."""
+        """Whether the other leaves nothing of a location that this one takes out."""
         return self.elements >= other.elements and (self.precision or 0) <= (other.precision or 0)
 
     def leaves_something(self, report: v1.Report) -> bool:
-        """Drops the locations that the cut would leave empty. Returns whether any is left."""
+        """Drops the locations that it would leave empty. Returns whether any is left."""
         for index in reversed(range(len(report.locations))):
             location = report.locations[index]
             for field, _ in location.ListFields():
@@ -58,7 +61,7 @@ class Redactor:
         return bool(report.locations)
 
     def apply(self, reports: Sequence[v1.Report], batch: Batch) -> None:
-        """Cut reports of a batch, in place. Only fields that occur in the batch cost time."""
+        """Redact reports of a batch, in place. Only fields that occur in the batch cost time."""
         withheld = batch.location_fields - self.location_fields
         if withheld or self.precision:
             if batch.single:
@@ -106,5 +109,5 @@ class Redactor:
         return self._cells[index]
 
 
-#: Rules that take out the same share one cut, so that their reports are cut together.
+#: Rules that take out the same share one redactor, so that their reports are done together.
 shared_redactor = lru_cache(maxsize=64)(Redactor)

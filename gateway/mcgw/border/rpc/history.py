@@ -7,10 +7,9 @@ the whole time range, and filters and counts what is left after disclosure.
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from typing import Any
 
 from mcgw import v1
-from mcgw.border.session.session import PartnerSession
+from mcgw.border.rpc.locate import RequestCall
 from mcgw.border.session.targets import TargetEntry
 from mcgw.border.session.throttle import Slots
 from mcgw.model import flows
@@ -20,8 +19,8 @@ from mcgw.model.times import FIRST_SECOND, seconds, timestamp
 from mcgw.transport.forward import forward
 
 
-def is_narrowed(entry: TargetEntry) -> bool:
-    return not entry.verdict.grants[0].whole_history
+def is_narrowed(call: RequestCall, user: str) -> bool:
+    return not call.session.table.users[user].verdict.entitlement.whole_history
 
 
 def _range_to_ask(entry: TargetEntry, wanted: v1.HistoryFilter) -> v1.HistoryFilter:
@@ -47,19 +46,20 @@ def _range_to_ask(entry: TargetEntry, wanted: v1.HistoryFilter) -> v1.HistoryFil
 
 
 async def narrowed_history(
-    session: PartnerSession, request: v1.RequestHistoryRequest
+    call: RequestCall, request: v1.RequestHistoryRequest
 ) -> AsyncGenerator[v1.RequestHistoryResponse, None]:
     """The responses, screened."""
-    entry = session.table.users[request.user]
+    entry = call.session.table.users[request.user]
+    conditional = entry.verdict.entitlement.conditional
     wanted = request.filter
     slots = Slots()
     asking = flows.with_targets(request, [(USER, request.user)])
     asking.filter.CopyFrom(_range_to_ask(entry, wanted))
     room = wanted.max_reports or float("inf")
-    async with aclosing(forward(session.link, REQUEST_HISTORY, asking, session.call)) as answers:
+    async with aclosing(forward(call.link, REQUEST_HISTORY, asking, call.call)) as answers:
         async for response in answers:
             before = entry.crossed
-            intervals = session.screen(response).intervals
+            intervals = call.screen(response).intervals
             pairs = zip(response.reports, intervals, strict=True)
             settled = [each for report, interval in pairs for each in slots.add(report, interval)]
             if response.HasField("outcome") and entry.verdict.grants:
@@ -71,10 +71,10 @@ async def narrowed_history(
             reply = v1.RequestHistoryResponse(reports=chosen)
             if not room and not response.HasField("outcome"):
                 response = flows.answer(REQUEST_HISTORY, [(USER, request.user)], v1.RESULT_OK)
-                session.screen(response)
+                call.screen(response)
             if response.HasField("outcome"):
                 reply.outcome.CopyFrom(response.outcome)
-                if entry.conditional and reply.outcome.result == v1.RESULT_UNREACHABLE:
+                if conditional and reply.outcome.result == v1.RESULT_UNREACHABLE:
                     reply.outcome.result = v1.RESULT_OK  # whether the radio is on is secret too
                 yield reply
                 return
@@ -82,13 +82,13 @@ async def narrowed_history(
 
 
 async def narrowed_status(
-    session: PartnerSession, request: v1.GetHistoryStatusRequest
-) -> AsyncGenerator[Any, None]:
+    call: RequestCall, request: v1.GetHistoryStatusRequest
+) -> AsyncGenerator[v1.GetHistoryStatusResponse, None]:
     """The status of just what `narrowed_history` would send."""
-    entry = session.table.users[request.user]
+    entry = call.session.table.users[request.user]
     result = v1.GetHistoryStatusResponse()
     asking = v1.RequestHistoryRequest(requester=request.requester, user=request.user)
-    async with aclosing(narrowed_history(session, asking)) as answers:
+    async with aclosing(narrowed_history(call, asking)) as answers:
         async for response in answers:
             count_reports(result.status, response.reports)
             entry.crossed = entry.recorded  # counted, and not sent

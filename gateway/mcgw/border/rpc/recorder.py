@@ -1,13 +1,15 @@
-"""What one passage leaves in the audit log, the metrics and the list of recent decisions."""
+"""What one call with one partner leaves in the audit log, the metrics and recent decisions."""
 
 import secrets
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from mcgw import v1
+from mcgw.border.identity.id_map import IdMap
 from mcgw.border.policy.authorizer import Verdict
 from mcgw.border.runtime import GatewayRuntime, Recent
+from mcgw.border.session.reports import Remarks
 from mcgw.border.session.targets import TargetEntry
 from mcgw.model.flows import KINDS, Flow
 from mcgw.transport import logs
@@ -52,7 +54,7 @@ class CallRecorder:
         self._counts = runtime.metrics.of(partner, self._direction, counted=not operator)
         self._counts.calls += 1
 
-    def decided(self, verdicts: list[tuple[Verdict, str]]) -> None:
+    def decided(self, verdicts: list[tuple[Verdict, str]], ids: IdMap) -> None:
         runtime = self._runtime
         targets = []
         now = time.time()
@@ -65,8 +67,13 @@ class CallRecorder:
                 "allowed": allowed,
                 "rule": verdict.rule,
             }
-            if len(verdict.grants) > 1:
-                target["also"] = [grant.rule.name for grant in verdict.grants[1:]]
+            if len(verdict.grants) > 1 or via:
+                rules = (rule for e in verdict.grants for rule in (e.rule, e.set_rule) if rule)
+                also = dict.fromkeys(rule.name for rule in rules if rule.name != verdict.rule)
+                target.update({"also": list(also)} if also else {})
+            if verdict.ids:
+                outside = filter(None, map(ids.to_external, verdict.ids))
+                target["ids"] = list(dict.fromkeys([*verdict.ids, *outside]))
             if via:
                 target["via"] = via
             if verdict.shadow:
@@ -79,7 +86,11 @@ class CallRecorder:
             runtime.recent.append(Recent(now, self._who, name, bool(verdict.grants), verdict.rule))
         runtime.audit.write("decision", {**self._who, "targets": targets})
 
-    def disclosed(self, count: int, dropped: Mapping[str, int] | None) -> None:
+    def disclosed(self, count: int, remarks: Remarks) -> None:
+        dropped = remarks.dropped
+        for skipped in remarks.gaps:
+            self._counts.gaps += 1
+            self._counts.skipped += skipped or 0
         self._counts.reports += count
         for cause, number in dropped.items() if dropped else ():
             self._counts.dropped[cause] += number
@@ -88,19 +99,18 @@ class CallRecorder:
                 source = "lms" if self._direction == "inbound" else self._partner
                 logs.recurring("reports dropped", f"{source} {cause}", source=source, cause=cause)
 
-    def skipped(self, count: int | None) -> None:
-        self._counts.gaps += 1
-        self._counts.skipped += count or 0
-
     def tally(self, entries: Iterable[TargetEntry], *, final: bool) -> None:
         """Record the results and the number of reports since the last tally."""
         targets = []
         for entry in entries:
             count = entry.crossed - entry.recorded
             entry.recorded = entry.crossed
-            if count or entry.result:
+            if count or entry.result or entry.states_crossed:
                 verdict = entry.verdict
                 target = {"internal": verdict.internal, "external": entry.name, "reports": count}
+                if entry.states_crossed:
+                    target["radio_states"] = entry.states_crossed
+                    entry.states_crossed = 0
                 if entry.result:
                     target["result"] = _RESULTS[entry.result]
                     entry.result = None

@@ -2,33 +2,36 @@
 
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import MutableSequence, Sequence
 from dataclasses import dataclass, field
-from math import inf
-from typing import Any
 
 from mcgw import v1
 from mcgw.border.policy.grants import Grant
 from mcgw.border.policy.redaction import Redactor
+from mcgw.border.session.radios import Cover, widest
+from mcgw.border.session.states import RadioTracker, cover_of
 from mcgw.border.session.targets import TargetEntry, TargetTable
-from mcgw.border.session.throttle import Key, Throttle
-from mcgw.model.batches import ANY_BATCH, Batch, inspect_reports
-from mcgw.model.flows import ALIAS, GROUP
-from mcgw.model.times import nanoseconds
+from mcgw.border.session.throttle import Throttle
+from mcgw.model.batches import ANY_BATCH, Batch
+from mcgw.model.flows import ALIAS, GROUP, Target
+from mcgw.model.locations import is_text, keep_locations, newest_location
+from mcgw.model.times import nanoseconds, seconds
 
 
 @dataclass(slots=True)
 class Remarks:
     """What happened to a message's reports, apart from those that simply crossed."""
 
-    #: Users whom the terms began or ceased to cover, with whether they were withheld before.
-    turned: dict[TargetEntry, bool] = field(default_factory=dict)
     #: Reports that the caller should have had, by user and GapReason.
     lost: dict[tuple[TargetEntry, v1.GapReason.ValueType], int] = field(default_factory=dict)
     #: Reports that did not cross, by cause.
     dropped: Counter[str] | None = None
     #: For history: the least interval that applies to each report that is left.
     intervals: list[float] = field(default_factory=list)
+    #: The gaps that were passed on, each with its count if that is known.
+    gaps: list[int | None] = field(default_factory=list)
+    #: The radios of which a routine report has crossed, as entry and the owner's UE label.
+    routine: set[tuple[TargetEntry, str]] = field(default_factory=set)
 
     def drop(self, cause: str) -> None:
         self.dropped = self.dropped or Counter()
@@ -39,220 +42,281 @@ class Remarks:
         if entry:
             self.lost[entry, reason] = self.lost.get((entry, reason), 0) + 1
 
-    def turn(self, entry: TargetEntry, withheld: bool) -> None:
-        self.turned.setdefault(entry, entry.withheld)
-        entry.withheld = withheld
-
 
 class Discloser:
-    def __init__(self, table: TargetTable, throttle: Throttle, *, history: bool) -> None:
+    def __init__(
+        self, table: TargetTable, tracker: RadioTracker, throttle: Throttle, *, history: bool
+    ) -> None:
         self._table = table
+        self._tracker = tracker
         self._throttle = throttle
         self._history = history
+        #: The users of whom the terms have withheld a report, for a call's final outcomes.
+        self.withheld: set[TargetEntry] | None = None
 
-    def disclose(self, message: Any, now: float, *, emergencies_only: bool) -> Remarks:
-        """Check, authorize, cut and map a message's reports, in place, and drop unknown fields."""
-        remarks = Remarks()
-        reports = message.reports[:]
-        batch = inspect_reports(message, self._table.users)
-        entries: list[Any] = list(batch.owners)
-        # Where one grant covers every live report of a named user, the cut is decided already.
-        cuts: list[Any] = [None] * len(reports)
+    def disclose(
+        self,
+        reports: MutableSequence[v1.Report],
+        batch: Batch,
+        now: float,
+        remarks: Remarks,
+        *,
+        emergencies_only: bool,
+    ) -> None:
+        """Authorize, redact and map a message's reports, in place. `batch` is their inspection."""
+        kept = reports[:]
+        entries: list[TargetEntry | None] = list(batch.owners)
+        redactors: list[Redactor | None] = [None] * len(kept)
         if batch.all_points and not (batch.faults or self._history or emergencies_only):
-            cuts = [e.steady if e and e.named and not e.withheld else None for e in entries]
-        if not all(redactor and redactor.keeps_point for redactor in set(cuts)):
-            batch = self._decide(batch, reports, entries, cuts, now, emergencies_only, remarks)
-            for index in reversed(
-                [index for index, redactor in enumerate(cuts) if redactor is None]
-            ):
-                del message.reports[index], reports[index], entries[index], cuts[index]
+            redactors = [entry.fast if entry else None for entry in entries]
+        if None in redactors or "emergency" in batch.report_fields:
+            batch = self._decide(batch, kept, entries, redactors, now, emergencies_only, remarks)
+            # Reports that no rule allows are removed from the message.
+            for index in reversed([i for i, each in enumerate(redactors) if each is None]):
+                del reports[index], kept[index], entries[index], redactors[index]
+        self._send(kept, entries, redactors, batch)  # type: ignore[arg-type]
 
-        for redactor, share in _grouped(cuts, reports).items():
-            redactor.apply(share, batch)
+    def end_report(self, entry: TargetEntry, label: str, location: v1.Location) -> v1.Report | None:
+        """For readers who know only reports: the end of an emergency, where it was last seen.
+
+        That location has crossed as the emergency's, so it crosses on those terms.
+        """
+        cover = cover_of(entry, lambda each: each.choose(location, True))
+        grant = widest(cover)
+        report = v1.Report(ue_label=label, locations=[location], last_known=True)
+        if grant is None or not grant.redactor.leaves_something(report):
+            return None
+        for kind, name in filter(None, cover):
+            (report.functional_aliases if kind == ALIAS else report.groups).append(name)
+        self._send([report], [entry], [grant.redactor], ANY_BATCH)
+        return report
+
+    def label_of(self, entry: TargetEntry, label: str) -> str:
+        """As the caller may see it."""
+        authorizer = self._table.authorizer
+        if not (label and authorizer.inbound):
+            return label
+        partner = authorizer.partner
+        verdict = entry.verdict
+        return partner.ids.label_out(verdict.internal, label, partner.secret_domains, verdict.ids)
+
+    def _send(
+        self,
+        reports: Sequence[v1.Report],
+        entries: Sequence[TargetEntry],
+        redactors: list[Redactor],
+        batch: Batch,
+    ) -> None:
         if "functional_aliases" in batch.report_fields or "groups" in batch.report_fields:
             for entry, report in zip(entries, reports, strict=True):
-                self._map_sets(entry.verdict.internal, report)
+                self._map_sets(entry, report)
+        for redactor, share in _grouped(redactors, reports).items():
+            redactor.apply(share, batch)
         for entry, report in zip(entries, reports, strict=True):
             if report.ue_label != entry.label:
                 self._map_label(entry, report)
-            report.user = entry.name
+            report.user = entry.verdict.external
             entry.crossed += 1
-        return remarks
 
     def _decide(
         self,
         batch: Batch,
         reports: Sequence[v1.Report],
         entries: list[TargetEntry | None],
-        cuts: list[Redactor | None],
+        redactors: list[Redactor | None],
         now: float,
         emergencies_only: bool,
         remarks: Remarks,
     ) -> Batch:
-        """Fill in `entries` and `cuts`, in order. A report that is left with no cut must go.
-
-        Returns what can still be said of the batch.
-        """
+        """Fill in `redactors`, in order. Returns what can still be said of the batch."""
         after = batch
-        faults = batch.faults
-        points = batch.points()
+        flagged = "emergency" in batch.report_fields
+        plain = not (flagged or batch.faults or self._history or emergencies_only)
+        points = batch.points() if plain else []
+        times = batch.times() if points else []
         for index, report in enumerate(reports):
-            if (redactor := cuts[index]) and redactor.keeps_point:
-                continue
             entry = entries[index]
-            cuts[index] = None
-            if entry is None or not entry.named or faults:
-                entry = self._identify(batch.users[index], report, index in faults, remarks)
-                if entry is None:
+            if redactors[index] and entry and entry.fast and not (flagged and report.emergency):
+                continue
+            redactors[index] = None
+            if points and entry and entry.radios:
+                time = times[index] if times else nanoseconds(report.locations[0].measure_time)
+                redactor = _stays_inside(entry, report, points[index], time)
+                if redactor:
+                    redactors[index] = redactor
                     continue
-            redactor = entry.steady
-            interval = 0.0
-            if redactor is None or self._history:
-                grant = self._choose(entry, report, points[index] if points else None, now, remarks)
-                if grant is None:
-                    continue
-                redactor = grant.redactor
-                interval = grant.min_interval
-                if interval:  # it may have been replaced by a report of another batch
+            if entry is None or not entry.open_ways:
+                remarks.drop("denied" if entry and entry.ways else _cause(index, batch))
+            elif index in batch.faults:
+                remarks.lose(entry, v1.GAP_REASON_INVALID_REPORT, "invalid")
+                if report.emergency and not self._history:  # an alert, though with no position
+                    label = report.ue_label if is_text(report.ue_label) else ""
+                    self._tracker.note_flag(entry, label, None, now)
+            elif grant := self._choose(entry, report, now, emergencies_only, remarks):
+                redactors[index] = grant.redactor
+                if grant.min_interval:  # it may have been replaced by a report of another batch
                     after = ANY_BATCH
-            if emergencies_only and not report.emergency:
-                remarks.lose(entry, v1.GAP_REASON_AUDIT_UNAVAILABLE, "audit_unavailable")
-            elif (after.all_points and redactor.keeps_point) or redactor.leaves_something(report):
-                entries[index] = entry
-                cuts[index] = redactor
-                if entry.withheld:
-                    remarks.turn(entry, False)
-                if self._history:
-                    remarks.intervals.append(0 if report.emergency else interval)
-            else:
-                self._withhold(entry, remarks)
         return after
-
-    def _identify(
-        self, user: str, report: v1.Report, faulty: bool, remarks: Remarks
-    ) -> TargetEntry | None:
-        """Whose report it is, unless it is faulty or of nobody whom the caller may hear of."""
-        known = self._table.users.get(user)
-        if known and known.named:
-            entry: TargetEntry | None = known
-        else:
-            entry = None if faulty and known is None else self._yielded(user, report)
-        if faulty:
-            remarks.lose(entry, v1.GAP_REASON_INVALID_REPORT, "invalid")
-            return None
-        if entry is None:
-            remarks.drop("denied" if user in self._table.users else "not_asked_for")
-        return entry
-
-    def _yielded(self, user: str, report: v1.Report) -> TargetEntry | None:
-        for kind, names in ((ALIAS, report.functional_aliases), (GROUP, report.groups)):
-            for name in names[:]:
-                if entry := self._table.member(user, (kind, name)):
-                    return entry
-        return None
 
     def _choose(
         self,
         entry: TargetEntry,
         report: v1.Report,
-        point: tuple[float, float] | None,
         now: float,
+        emergencies_only: bool,
         remarks: Remarks,
     ) -> Grant | None:
-        """The first grant that covers the newest location. The others are cut down to it.
-
-        `point` is that of the report's only location, if it is known.
-        """
-        several = not point and len(report.locations) > 1
-        for grant in entry.verdict.grants:
-            if point and grant.fence:
-                if grant.fence.contains(*point):
-                    break
-            elif grant.covers(report, _newest(report), None):
-                break
-        else:
+        """The terms on which a report crosses, which are those of its newest location."""
+        newest = newest_location(report)
+        emergency = report.emergency
+        is_latest = self._history or self._track(entry, report, newest, now)
+        cover = cover_of(entry, lambda each: each.choose(newest, emergency))
+        grant = widest(cover)
+        if grant is None or not self._within_reach(grant, newest, now):
+            if is_latest:  # what is held is no longer where the radio is
+                self._throttle.drop_held(report.user, report.ue_label)
             self._withhold(entry, remarks)
             return None
-        # The reach is no condition: what lies beyond it does not pass to the next rule.
-        oldest = grant.oldest_history(now) if self._history else None
-        if oldest is not None and not grant.covers(report, _newest(report), oldest):
+        interval = 0.0 if emergency else grant.min_interval
+        if len(report.locations) > 1:
+            self._drop_older(entry, report, grant, now, only_newest=bool(interval))
+        if emergencies_only and not emergency:
+            remarks.lose(entry, v1.GAP_REASON_AUDIT_UNAVAILABLE, "audit_unavailable")
+            return None
+        if not self._history:
+            cover = self._pace(entry, report, cover, interval, now)
+            if (grant := widest(cover)) is None:
+                remarks.drop("min_interval")
+                return None
+        keeps_all = grant.redactor.keeps_point and all(
+            e.HasField("point") for e in report.locations
+        )
+        if not (keeps_all or grant.redactor.leaves_something(report)):
             self._withhold(entry, remarks)
             return None
-        paced = grant.min_interval and not report.emergency
-        if several:
-            kept = [_newest(report)] if paced else report.locations[:]
-            kept = [each for each in kept if grant.covers(report, each, oldest)]
-            for earlier in entry.verdict.grants:
-                if earlier is grant:
-                    break
-                if not earlier.redactor.shows_all_of(
-                    grant.redactor
-                ):  # what it covers is on its terms
-                    kept = [e for e in kept if not earlier.covers(report, e, None)]
-            copies = v1.Report(locations=kept).locations
-            del report.locations[:]
-            report.locations.extend(copies)
         if self._history:
-            return grant
-        if not paced:
-            if self._throttle.due != inf:
-                self._throttle.forget(entry.verdict.internal)
-            for other in entry.verdict.grants:
-                if other.min_interval:
-                    self._throttle.overtake(self._radio(entry, other, report), report)
-            return grant
-        key = self._radio(entry, grant, report)
-        admitted = self._throttle.admit(key, report, grant.min_interval, now)
-        # A pinned report may be from before a reload that changed the conditions.
-        if admitted and grant.covers(report, report.locations[0], None):
-            return grant
-        remarks.drop("min_interval")
-        return None
+            remarks.intervals.append(interval)
+        elif not emergency:
+            remarks.routine.add((entry, report.ue_label))
+        for way in entry.ways:
+            way.crossed |= way.via in cover
+        return grant
 
-    def _radio(self, entry: TargetEntry, grant: Grant, report: v1.Report) -> Key:
-        partner = self._table.authorizer.partner
-        return partner.name, grant.rule.name, entry.verdict.internal, report.ue_label
+    def _track(
+        self, entry: TargetEntry, report: v1.Report, newest: v1.Location, now: float
+    ) -> bool:
+        """Returns whether it is its radio's latest position."""
+        tracker = self._tracker
+        is_latest = tracker.note_position(entry, report.ue_label, newest)
+        if report.emergency:
+            tracker.note_flag(entry, report.ue_label, newest, now)
+        else:
+            tracker.note_routine(entry, report.ue_label, newest)
+        return is_latest
+
+    def _within_reach(self, grant: Grant, location: v1.Location, now: float) -> bool:
+        """Older reports are withheld, even if a later rule would allow them."""
+        oldest = grant.oldest_history(now) if self._history else None
+        return oldest is None or seconds(location.measure_time) >= oldest
+
+    def _drop_older(
+        self, entry: TargetEntry, report: v1.Report, grant: Grant, now: float, *, only_newest: bool
+    ) -> None:
+        """An older location goes along only if its own terms allow as much as the newest's."""
+        newest = nanoseconds(newest_location(report).measure_time)
+
+        def goes_along(location: v1.Location) -> bool:
+            own = widest(cover_of(entry, lambda each: each.choose(location, report.emergency)))
+            if own is None or not self._within_reach(own, location, now):
+                return False
+            if only_newest:
+                return nanoseconds(location.measure_time) == newest
+            return own is grant or own.allows_all_of(grant)
+
+        keep_locations(report, goes_along)
+        if only_newest:
+            del report.locations[:-1]
+
+    def _pace(
+        self, entry: TargetEntry, report: v1.Report, cover: Cover, interval: float, now: float
+    ) -> Cover:
+        """What covers the report that is to cross in this one's place. Nothing, if none is."""
+        if not interval:
+            if any(way.entitlement.has_interval for way in entry.ways):
+                self._throttle.bypass(report)
+            return cover
+        verdict = entry.verdict
+        person = verdict.ids[0] if verdict.ids else verdict.internal
+        key = (self._table.authorizer.partner.name, person, report.ue_label)
+        if not self._throttle.admit(key, report, interval, now):
+            return {}
+        # A pinned report may be from another caller, or from before the conditions changed.
+        pinned = report.locations[0]
+        return cover_of(entry, lambda each: each.choose(pinned, False))
 
     def _withhold(self, entry: TargetEntry, remarks: Remarks) -> None:
         remarks.drop("terms")
-        if not entry.withheld:
-            self._throttle.forget(entry.verdict.internal)
-            remarks.turn(entry, True)
+        if self.withheld is not None:
+            self.withheld.add(entry)
 
     def _map_label(self, entry: TargetEntry, report: v1.Report) -> None:
-        authorizer = self._table.authorizer
         label = report.ue_label
         if not label:
             return
         if isinstance(entry.label, str) or label != entry.label[0]:
-            partner = authorizer.partner
-            shown = label
-            if authorizer.inbound:
-                shown = partner.ids.label_out(entry.verdict.internal, label, partner.secret_domains)
+            shown = self.label_of(entry, label)
             if shown == label:
                 entry.label = sys.intern(label)
                 return
             entry.label = (label, shown)
         report.ue_label = entry.label[1]
 
-    def _map_sets(self, user: str, report: v1.Report) -> None:
+    def _map_sets(self, entry: TargetEntry, report: v1.Report) -> None:
         for kind, names in ((ALIAS, report.functional_aliases), (GROUP, report.groups)):
             if names:
-                shown = [self._table.shown_beside(user, (kind, name)) for name in names[:]]
+                shown = [self._shown_beside(entry, report, (kind, name)) for name in names[:]]
                 names[:] = filter(None, shown)
 
+    def _shown_beside(self, entry: TargetEntry, report: v1.Report, via: Target) -> str | None:
+        """An alias or group shows on a report only where its own rule's conditions hold."""
+        verdict = self._table.set_named(via).verdict
+        if not self._table.authorizer.keeps_pseudonym(entry.verdict.internal, verdict):
+            return None
+        way = entry.way(via)
+        entitlement = way.entitlement if way else verdict.entitlement
+        if entitlement.fallback or entitlement.choose(newest_location(report), report.emergency):
+            return verdict.external
+        return None
 
-def _newest(report: v1.Report) -> v1.Location:
-    locations = report.locations
-    if len(locations) == 1:
-        return locations[0]
-    return max(locations, key=lambda each: nanoseconds(each.measure_time))
+
+def _stays_inside(
+    entry: TargetEntry, report: v1.Report, point: tuple[float, float], time: int
+) -> Redactor | None:
+    """The usual case under an area: a radio that was inside still is, and nothing else changes."""
+    radio = entry.radios.known.get(report.ue_label) if entry.radios else None
+    if radio is None or radio.emergency or len(entry.ways) != 1:
+        return None
+    way = entry.ways[0]
+    grant = way.entitlement.fenced
+    if grant is None or radio.cover.get(way.via) is not grant or not grant.redactor.keeps_point:
+        return None
+    if time < radio.time or way.told != v1.RESULT_OK or not grant.regions[0].contains(*point):
+        return None
+    radio.time = time
+    way.crossed = True  # it counts if a later report of this message is from outside
+    return grant.redactor
 
 
-def _grouped(cuts: list[Redactor], reports: list[v1.Report]) -> dict[Redactor, list[v1.Report]]:
-    if cuts and cuts.count(cuts[0]) == len(cuts):
-        return {cuts[0]: reports}
+def _cause(index: int, batch: Batch) -> str:
+    return "invalid" if index in batch.faults else "not_asked_for"
+
+
+def _grouped(
+    redactors: list[Redactor], reports: Sequence[v1.Report]
+) -> dict[Redactor, Sequence[v1.Report]]:
+    if redactors and redactors.count(redactors[0]) == len(redactors):
+        return {redactors[0]: reports}
     groups = defaultdict(list)
-    for redactor, report in zip(cuts, reports, strict=True):
+    for redactor, report in zip(redactors, reports, strict=True):
         groups[redactor].append(report)
-    return groups
+    return dict(groups)

@@ -1,305 +1,303 @@
-"""One call's dealings with one partner: decide, map the request, check and map the answers."""
+"""One call's dealings with one partner: decide, map the request, check and map the answers.
 
-import time
+Theory of operation. A session is a state machine with no I/O, no clock and no audit write. Its
+driver hands it the policy, the owner's messages and the time, and takes back messages for the
+caller and decisions for the audit log.
+
+    reauthorize(policy)    every verdict is made again
+    receive(message)       notes who is who: people, members, and the owner's statuses
+    (the driver writes `table.decisions` to the audit log)
+    disclose(received)     judges radio states and reports, and derives what to tell
+
+Nothing is patched event by event. The table holds what is known and what was told, and a message
+is the difference. `subscription.py` derives the statuses of a stream, and `outcomes.py` the final
+outcomes of any other call.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from itertools import chain
+from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from mcgw import v1
-from mcgw.border.config.snapshot import Partner
 from mcgw.border.policy import field_allowlist
 from mcgw.border.policy.authorizer import (
     FOREIGN_REQUESTER,
     FOREIGN_SUBSCRIBER,
     SUSPENDED,
     Authorizer,
+    BorderPolicy,
+    PartnerView,
 )
-from mcgw.border.recorder import CallRecorder
-from mcgw.border.runtime import GatewayRuntime
+from mcgw.border.session.radios import Cover
 from mcgw.border.session.reports import Discloser, Remarks
-from mcgw.border.session.targets import TargetEntry, TargetTable
+from mcgw.border.session.states import RadioTracker, fallback_of
+from mcgw.border.session.targets import TargetEntry, TargetTable, Way
 from mcgw.border.session.throttle import Pins, Throttle
 from mcgw.model import flows
-from mcgw.model.flows import USER, Flow, ResultCode, Target
+from mcgw.model.batches import Batch, inspect_and_repair
+from mcgw.model.errors import FieldError
+from mcgw.model.flows import ALIAS, GROUP, USER, Flow, ResultCode, Target
 from mcgw.model.ids import canonical, domain_of
-from mcgw.transport.listener import Call
+from mcgw.model.locations import check_location, is_text
+from mcgw.model.times import check_timestamp
 
-# Each of these says something of a user's state, which conditional terms keep secret.
-_TELLING = {v1.RESULT_OK, v1.RESULT_NO_FIX, v1.RESULT_UNREACHABLE, v1.RESULT_REFUSED}
 _KNOWN_RESULTS = set(v1.Result.values()) - {v1.RESULT_UNSPECIFIED}
+_BY_USER = attrgetter("user")
 
 
-class PartnerSession:
-    #: Why reports were lost on the way, if any were.
-    _losses: frozenset[int] = frozenset()
+@dataclass(frozen=True)
+class Circumstances:
+    """All that decides a call, besides the call itself."""
 
+    policy: BorderPolicy
+    partner: PartnerView
+    #: By an operator, or because the partner is no longer in the file.
+    suspended: bool
+    now: float
+
+
+@dataclass(slots=True)
+class Received:
+    """A message of the owner's, with all taken out of it that must not cross as it is."""
+
+    message: Any
+    #: Of its reports, if it has any.
+    batch: Batch | None
+    #: Each with its entry and way, and a result that we know.
+    outcomes: list[tuple[TargetEntry, Way, ResultCode, bool]]
+    states: list[tuple[TargetEntry, v1.RadioState]]
+    context: v1.GatewayContext | None
+
+
+class PartnerSession(ABC):
     def __init__(
         self,
-        runtime: GatewayRuntime,
         flow: Flow,
         request: Any,
-        call: Call,
-        partner: Partner,
         targets: Iterable[Target],
+        circumstances: Circumstances,
+        pins: Pins,
         *,
         inbound: bool,
-        operator: str = "",
     ) -> None:
-        """Decides, and records the decisions. `operator` is who looks in the partner's place."""
-        self.runtime = runtime
+        """`flow` says which message type `request` and the answers have."""
         self.flow = flow
         self.request = request
-        self.call = call
         self.inbound = inbound
-        self.name = partner.name
-        self.link = runtime.links.lms if inbound else runtime.links.to(partner.name)
-        self.recorder = CallRecorder(
-            runtime, flow, call, partner.name, request.requester, inbound, operator
-        )
-        #: Called when the policy may have changed.
-        self.on_change = self.reauthorize
-        #: Outcomes that no answer carries, to go with the next message.
-        self.news: list[v1.Outcome] = []
-        self._partner = partner
         self._action = flows.action_of(flow, request)
-        self.table = TargetTable(self._authorizer(), targets, self.recorder.decided)
-        self.throttle = Throttle(
-            Pins() if operator else runtime.pins, following=flow is flows.SUBSCRIBE
-        )
-        self._discloser = Discloser(self.table, self.throttle, history=flow.action == "history")
-        runtime.sessions.add(self)
+        self.table = TargetTable(self._authorizer(circumstances), targets)
+        self.throttle = Throttle(pins, following=flow is flows.SUBSCRIBE)
+        self._tracker = RadioTracker(self.table)
+        history = flow.action == "history"
+        self._discloser = Discloser(self.table, self._tracker, self.throttle, history=history)
 
-    def close(self) -> None:
-        self.runtime.sessions.discard(self)
-        del self.on_change
-        self.tally(final=True)
-
-    def tally(self, *, final: bool = False) -> None:
-        table = self.table
-        self.recorder.tally(chain(table.users.values(), table.sets.values()), final=final)
-
-    def _authorizer(self) -> Authorizer:
-        runtime = self.runtime
-        self._epoch = runtime.epoch
-        now = time.time()
-        self._valid_until = runtime.state.rules.policy.next_change(now) or float("inf")
-        partner = runtime.state.partners.get(self.name)
-        self._partner = partner or self._partner
-        bar = SUSPENDED if partner is None or self.name in runtime.suspended else ""
-        if self.flow is flows.CANCEL_SUBSCRIPTION and self._subscriber() is None:
-            bar = bar or FOREIGN_SUBSCRIBER
-        requester = self.request.requester
-        state = runtime.state
-        domains = self._partner.settings.domains if self.inbound else state.config.domains
-        if requester.functional_alias and domain_of(requester.functional_alias) not in domains:
-            bar = FOREIGN_REQUESTER
-        return Authorizer(
-            state, self.inbound, self._partner, requester.user, self._action, now, bar
-        )
-
-    def reauthorize(self) -> None:
-        """Follow a reload, a suspension or a window. Cheap when there has been none."""
-        if self._epoch != self.runtime.epoch or time.time() >= self._valid_until:
-            self.news += self.table.reauthorize(self._authorizer())
-            if self.throttle.due != float("inf"):
-                for user, entry in self.table.users.items():
-                    if entry.steady:  # newer reports now go past the pacer, and would overtake
-                        self.throttle.forget(user)
+    def reauthorize(self, circumstances: Circumstances) -> None:
+        for entry in self.table.reauthorize(self._authorizer(circumstances)):
+            self._terms_changed(entry)
 
     def onward(self) -> Any:
         """The request for the other side: only what is allowed, under that side's IDs."""
         authorizer = self.table.authorizer
-        ids = self._partner.ids
+        ids = authorizer.partner.ids
         request = flows.with_targets(self.request, list(self.table.active))
         requester = request.requester
         alias = requester.functional_alias
         if self.inbound:
-            requester.system = self.name
+            requester.system = authorizer.partner.name
         elif requester.user:
             if alias and ids.is_pseudonymous(requester.user) and not ids.is_pseudonymous(alias):
                 alias = ""
             requester.user = authorizer.onward_requester
             requester.functional_alias = (alias and ids.to_external(alias)) or ""
         if self.flow is flows.CANCEL_SUBSCRIPTION:
-            request.subscriber, request.subscriber_system = self._subscriber() or ("", "")
+            subscriber = self._subscriber(authorizer.partner)
+            request.subscriber, request.subscriber_system = subscriber or ("", "")
         return request
 
-    def _subscriber(self) -> tuple[str, str] | None:
+    def learn(self, people: Iterable[v1.Person]) -> None:
+        """Our own LMS says which IDs belong together."""
+        for person in people:
+            ids = tuple(filter(None, map(canonical_or_empty, person.ids)))
+            if entry := self.table.link(canonical_or_empty(person.user), ids):
+                self._terms_changed(entry)
+
+    def receive(self, message: Any) -> Received:
+        table = self.table
+        context = None
+        if hasattr(message, "gateway_context") and message.HasField("gateway_context"):
+            context = v1.GatewayContext.FromString(message.gateway_context.SerializeToString())
+            if self.inbound:
+                self.learn(context.people)
+            else:
+                context = None  # a partner has no say in who is who
+        outcomes = self._take_outcomes(message)
+        states = self._take_states(message) if getattr(message, "radios", None) else []
+        field_allowlist.scrub(message)
+        batch = None
+        if getattr(message, "reports", None):
+            batch = inspect_and_repair(message, table.users)
+            if table.has_sets:
+                self._join_by_reports(message.reports, batch)
+        return Received(message, batch, outcomes, states, context)
+
+    @abstractmethod
+    def disclose(self, received: Received, now: float, *, audited: bool) -> Remarks:
+        """Make the message fit for the caller, in place. Unaudited, only emergencies cross."""
+
+    def refusals(self) -> list[tuple[int, v1.Outcome]]:
+        """The refusals not yet told, each with its place in the request."""
+        refused = self.table.refused
+        self.table.refused = []
+        return [(order, flows.outcome(target, v1.RESULT_DENIED)) for order, target in refused]
+
+    def _terms_changed(self, entry: TargetEntry) -> None:
+        self._tracker.judge_again(entry, keep_positions=False)
+
+    def _authorizer(self, circumstances: Circumstances) -> Authorizer:
+        policy = circumstances.policy
+        partner = circumstances.partner
+        requester = self.request.requester
+        bar = SUSPENDED if circumstances.suspended else ""
+        if self.flow is flows.CANCEL_SUBSCRIPTION and self._subscriber(partner) is None:
+            bar = bar or FOREIGN_SUBSCRIBER
+        domains = partner.domains if self.inbound else policy.domains
+        if requester.functional_alias and domain_of(requester.functional_alias) not in domains:
+            bar = FOREIGN_REQUESTER
+        now = circumstances.now
+        return Authorizer(policy, self.inbound, partner, requester.user, self._action, now, bar)
+
+    def _subscriber(self, partner: PartnerView) -> tuple[str, str] | None:
         """Whose subscription is to be cancelled, for the other side. None for a third party's."""
         name = self.request.subscriber
-        partner = self._partner
         if not name:
             return "", ""
-        if domain_of(name) in partner.settings.domains:
+        if domain_of(name) in partner.domains:
             return name, partner.name if self.inbound else ""
         ours = partner.ids.to_internal(name) if self.inbound else partner.ids.to_external(name)
         return (ours, "") if ours else None
 
-    def screen(self, response: Any) -> Remarks:
-        """Make an answer of the other side fit for the caller, in place."""
-        self.reauthorize()
-        field_allowlist.scrub(response)
-        remarks = Remarks()
-        if getattr(response, "reports", None):
-            remarks = self._discloser.disclose(
-                response, time.time(), emergencies_only=bool(self.runtime.audit.error)
-            )
-            if self.runtime.audit.error:  # recording a new member may just have failed
-                self._keep_emergencies(response, remarks)
-            if remarks.lost:
-                self._losses |= {reason for _, reason in remarks.lost}
-            self.recorder.disclosed(len(response.reports), remarks.dropped)
-        given = flows.outcomes_of(response)
-        subscribing = self.flow is flows.SUBSCRIBE
-        if subscribing and (response.gaps or remarks.lost):
-            self._map_gaps(response, remarks)
-        if given or self.news or remarks.turned:
-            outcomes = self._map_outcomes(given, remarks)
-            response.ClearField("outcomes" if hasattr(response, "outcomes") else "outcome")
-            flows.add_outcomes(response, outcomes)
-        return remarks
-
-    def refusals(self) -> list[v1.Outcome]:
-        """The refusals not yet told."""
-        refused = self.table.refused
-        self.table.refused = []
-        return [flows.outcome(target, v1.RESULT_DENIED) for target in refused]
-
-    def _keep_emergencies(self, response: Any, remarks: Remarks) -> None:
-        routine = [index for index, report in enumerate(response.reports) if not report.emergency]
-        by_name = {entry.name: entry for entry in self.table.users.values()} if routine else {}
-        for index in reversed(routine):
-            entry = by_name[response.reports.pop(index).user]
-            entry.crossed -= 1
-            remarks.lose(entry, v1.GAP_REASON_AUDIT_UNAVAILABLE, "audit_unavailable")
-            del remarks.intervals[index : index + 1]
-
-    def _map_outcomes(self, given: Iterable[v1.Outcome], remarks: Remarks) -> list[v1.Outcome]:
-        table = self.table
-        subscribing = self.flow is flows.SUBSCRIBE
-        outcomes = []
-        told = set()
-        ended: dict[Target, None] = {}
-        for each in given:
-            key = (each.kind or USER, _canonical(each.target))
-            via = self._via(each)
-            entry = table.member(key[1], via) if via and key[1] else table.active.get(key)
-            if entry is None or (each.via and (via is None or key[0] != USER)):
-                continue
-            result = entry.result = self._result(entry, each.result, remarks)
-            if result == v1.RESULT_UNKNOWN_TARGET and self.inbound:
-                result = v1.RESULT_DENIED  # only the audit log has the real reason
-            over = not subscribing or result not in flows.NON_TERMINAL
-            if via:
-                outcomes.append(flows.outcome((USER, entry.name), result, self._shown(via)))
-                if over and subscribing:
-                    entry.vias = tuple(other for other in entry.vias if other != via)
-            elif key not in ended:
-                outcomes.append(flows.outcome((key[0], entry.name), result))
-                if over:
-                    ended[key] = None
-            if result != v1.RESULT_OK and subscribing:
-                self.throttle.forget(key[1])
-            told.add((entry, via and self._shown(via)))
-        for entry, before in remarks.turned.items() if subscribing else ():
-            for via in self._ways_to(entry) if entry.withheld != before else ():
-                if (entry, via) not in told:
-                    result = entry.result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
-                    outcomes.append(flows.outcome((USER, entry.name), result, via))
-        for key in ended:
-            table.end(key)
-        outcomes = self.news + outcomes
-        self.news = []
-
-        # Neither the message that a refusal comes in nor its place there may show whether the
-        # policy or the LMS made it.
-        if not subscribing:
-            denied = [o for o in outcomes if o.result == v1.RESULT_DENIED and not o.via]
-            table.refused += map(flows.target_of, denied)
-            outcomes = [o for o in outcomes if o.result != v1.RESULT_DENIED or o.via]
-        if subscribing or not table.active:
-            outcomes += self.refusals()
-        return self.in_order(outcomes)
-
-    def in_order(self, outcomes: list[v1.Outcome]) -> list[v1.Outcome]:
-        """If any is a refusal: in the request's order, with members before their set."""
-        if len(outcomes) > 1 and any(o.result == v1.RESULT_DENIED for o in outcomes):
-            order = {each: place for place, each in enumerate(flows.targets_of(self.request))}
-            outcomes.sort(
-                key=lambda o: (
-                    (order[o.via_kind, o.via], 0) if o.via else (order[o.kind, o.target], 1)
-                )
-            )
-        return outcomes
-
-    def _result(self, entry: TargetEntry, result: ResultCode, remarks: Remarks) -> ResultCode:
-        if result not in _KNOWN_RESULTS:
-            return v1.RESULT_FAILED
-        if entry.verdict.kind != USER:
-            return result
-        if self.flow is flows.SUBSCRIBE:
-            return v1.RESULT_WITHHELD if result == v1.RESULT_OK and entry.withheld else result
-        if self._losses and self.flow.action == "history" and result in _TELLING:
-            # A history has no gap notices, so an incomplete one must not end well.
-            unaudited = v1.GAP_REASON_AUDIT_UNAVAILABLE in self._losses
-            return v1.RESULT_UNAVAILABLE if unaudited else v1.RESULT_FAILED
-        if self.flow is flows.REQUEST_LOCATION and not entry.crossed and result in _TELLING:
-            if entry.conditional and self.runtime.audit.error:  # whether or not the terms hold
-                return v1.RESULT_UNAVAILABLE
-            if entry.conditional or (entry.withheld and result == v1.RESULT_OK):
-                return v1.RESULT_WITHHELD
-            if (entry, v1.GAP_REASON_INVALID_REPORT) in remarks.lost:
-                return v1.RESULT_FAILED
-            if result == v1.RESULT_OK:  # its report did not cross, or never came
-                return v1.RESULT_UNAVAILABLE if self.runtime.audit.error else v1.RESULT_FAILED
-        return result
-
-    def _map_gaps(self, response: v1.SubscribeResponse, remarks: Remarks) -> None:
+    def _take_outcomes(self, message: Any) -> list[tuple[TargetEntry, Way, ResultCode, bool]]:
+        given = flows.outcomes_of(message)
+        if not given:
+            return []
         found = []
-        for gap in response.gaps:
-            user = _canonical(gap.user)
-            via = self._via(gap)
-            # The owner names one way to the user, which may be closed here while another is open.
-            shown = self._shown(via) if via and user and self.table.member(user, via) else None
+        for each in given:
+            kind = each.kind or USER
+            name = canonical_or_empty(each.target)
+            result = each.result if each.result in _KNOWN_RESULTS else v1.RESULT_FAILED
+            if each.via:
+                via = (each.via_kind, canonical_or_empty(each.via))
+                if kind == USER and (joined := self.table.join(name, via)):
+                    found.append((*joined, result, False))
+            elif entry := self.table.active.get((kind, name)):
+                found.append((entry, entry.ways[0], result, each.members_complete))
+        message.ClearField("outcomes" if hasattr(message, "outcomes") else "outcome")
+        return found
+
+    def _take_states(self, message: Any) -> list[tuple[TargetEntry, v1.RadioState]]:
+        """A bad part of a state costs that part, and never the emergency."""
+        found = []
+        for given in message.radios:
+            state = v1.RadioState.FromString(given.SerializeToString())
+            user = canonical_or_empty(state.user)
+            self._join_by_tags(user, state)
             entry = self.table.users.get(user)
-            if entry and _may_have_missed(entry, gap.reason):
-                count = gap.skipped_reports if gap.HasField("skipped_reports") else None
-                ways = [shown] if shown else self._ways_to(entry)[:1]
-                found += [(entry, way, gap.reason, count) for way in ways]
-        for (entry, reason), count in remarks.lost.items():
-            found += [(entry, way, reason, count) for way in self._ways_to(entry)[:1]]
-        del response.gaps[:]
-        for entry, via, reason, count in found:
-            gap = response.gaps.add(user=entry.name, reason=reason)
-            if via:
-                gap.via_kind, gap.via = via
-            # Under such terms, the count would be of reports that the caller may not know of.
-            if count is not None and entry.steady:
-                gap.skipped_reports = count
-            self.recorder.skipped(count)
+            if entry is None or not entry.open_ways:
+                continue
+            if not is_text(state.ue_label):
+                state.ue_label = ""
+            for name in ("change_time", "confirm_time", "last_location"):
+                if not _is_usable(state, name, inbound=self.inbound):
+                    state.ClearField(name)
+            found.append((entry, state))
+        message.ClearField("radios")
+        return found
 
-    def _via(self, part: v1.Outcome | v1.Gap) -> Target | None:
-        via = (part.via_kind, _canonical(part.via)) if part.via else None
-        return via if via in self.table.active else None
+    def _join_by_reports(self, reports: Iterable[v1.Report], batch: Batch) -> None:
+        """A member's reports may come before their outcome."""
+        owners = list(batch.owners)
+        for index, report in enumerate(reports):
+            known = owners[index]
+            if not (known and known.fast) and index not in batch.faults:
+                self._join_by_tags(batch.users[index], report)
+                owners[index] = self.table.users.get(batch.users[index])
+        batch.owners = owners
 
-    def _shown(self, via: Target) -> Target:
-        return via[0], self.table.active[via].name
+    def _join_by_tags(self, user: str, tagged: v1.Report | v1.RadioState) -> None:
+        entry = self.table.users.get(user)
+        if entry and entry.ways and self.flow is flows.SUBSCRIBE:
+            return  # a stream has told its members, and a radio can put an alias in its report
+        for kind, names in ((ALIAS, tagged.functional_aliases), (GROUP, tagged.groups)):
+            for name in names[:]:
+                self.table.join(user, (kind, canonical_or_empty(name)))
 
-    def _ways_to(self, entry: TargetEntry) -> list[Target | None]:
-        """How the caller asked for this user: None for by name, and each alias or group."""
-        user = entry.verdict.internal
-        vias = [self._shown(via) for via in entry.vias if self.table.member(user, via)]
-        return [*([None] if entry.named else []), *vias]
+    def _disclose_reports(
+        self, received: Received, now: float, remarks: Remarks, *, audited: bool
+    ) -> None:
+        """Radio states first, since each says what held before the reports that come with it."""
+        for entry, state in received.states:
+            self._tracker.note_state(entry, state, now)
+        if batch := received.batch:
+            reports = received.message.reports
+            self._discloser.disclose(reports, batch, now, remarks, emergencies_only=not audited)
+
+    def _tell_states(
+        self, message: Any, entry: TargetEntry, remarks: Remarks, *, may_withhold: bool
+    ) -> None:
+        radios = entry.radios
+        if radios is None:
+            return
+        discloser = self._discloser
+        differences = radios.differences(
+            fallback_of(entry),
+            lambda label: discloser.label_of(entry, label),
+            may_withhold=may_withhold,
+        )
+        for state, cover in differences:
+            state.user = entry.name
+            self._add_tags(state, entry, cover)
+            message.radios.append(state)
+            entry.states_crossed += 1
+        has_ended = any(state.emergency_ended for state, _ in differences)
+        for label, radio in radios.known.items() if has_ended else ():
+            alarm = radio.alarm if radio.ended and (entry, label) not in remarks.routine else None
+            if alarm and (report := discloser.end_report(entry, label, alarm)):
+                message.reports.append(report)
+
+    def _add_tags(self, state: v1.RadioState, entry: TargetEntry, cover: Cover) -> None:
+        """A state that is withheld has no cover, and goes by the ways that are open."""
+        vias = cover or [way.via for way in entry.open_ways]
+        for via in sorted(filter(None, vias)):
+            names = state.functional_aliases if via[0] == ALIAS else state.groups
+            names.append(self.table.sets[via].name)
+
+    def _hide_order(self, message: Any, batch: Batch | None) -> None:
+        """The LMS may list by internal ID, which would link pseudonyms and give names away."""
+        if not self.inbound or self.flow.action == "history":
+            return
+        if len(getattr(message, "radios", ())) > 1:
+            message.radios.sort(key=_BY_USER)
+        if len(getattr(message, "reports", ())) > 1:
+            listed = batch is None or "last_known" in batch.report_fields
+            if listed or self.table.authorizer.partner.ids.has_pseudonyms:
+                message.reports.sort(key=_BY_USER)  # stable, so each user's keep their order
 
 
-def _may_have_missed(entry: TargetEntry, reason: int) -> bool:
-    """A slow reader misses no emergency, and that a radio sends other reports may be secret."""
-    slow = reason == v1.GAP_REASON_SLOW_READER
-    return any(not (slow and grant.terms.emergency_only) for grant in entry.verdict.grants)
-
-
-def _canonical(text: str) -> str:
+def canonical_or_empty(text: str) -> str:
     try:
         return canonical(text)
     except ValueError:
         return ""
+
+
+def _is_usable(state: v1.RadioState, field: str, *, inbound: bool) -> bool:
+    try:
+        if field == "last_location":
+            check_location(state.last_location)
+        else:
+            check_timestamp(getattr(state, field), field)
+    except FieldError:
+        return False
+    return inbound or field == "change_time"

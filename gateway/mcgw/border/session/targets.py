@@ -1,190 +1,250 @@
 """Who one call may hear of: the targets that it named, and the users that those yield.
 
-Everything that depends only on partner, requester and target is worked out here, once.
+A user is reached by one or more ways: by name, or through an alias or group. Each way has an
+entitlement of its own. Everything that depends only on partner, requester and target is worked out
+here, once, and again when the rules, the mapping or a person's IDs change.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 from mcgw import v1
-from mcgw.border.policy.authorizer import Authorizer, Verdict
-from mcgw.model.flows import ALIAS, USER, ResultCode, Target, outcome
-
-#: Told of verdicts, each with the alias or group that yielded it, before they take effect.
-Recorder = Callable[[list[tuple[Verdict, str]]], None]
+from mcgw.border.policy.authorizer import MAPPING_CHANGED, Authorizer, Verdict
+from mcgw.border.policy.grants import NOTHING, Entitlement
+from mcgw.border.policy.redaction import Redactor
+from mcgw.border.session.radios import Radios
+from mcgw.model.flows import USER, ResultCode, Target
 
 #: A partner that invents members of its own groups cannot make one call grow without end.
 _MOST_USERS = 500_000
 
 
+@dataclass(slots=True, eq=False)
+class Way:
+    #: The alias or group, by the owner's ID. None: the caller named the target.
+    via: Target | None
+    #: Empty for a member whom the caller may not know of.
+    entitlement: Entitlement
+    #: What the owner last said of it.
+    upstream: ResultCode = v1.RESULT_OK
+    #: What the caller was last told, and under which name. None: nothing, or its end.
+    told: ResultCode | None = None
+    told_name: str = ""
+    #: Whether something has crossed by it: in a subscription, with the message that is being made.
+    crossed: bool = False
+
+
+@dataclass(slots=True, eq=False)
 class TargetEntry:
     """One user, alias or group."""
 
-    __slots__ = (
-        "crossed",
-        "label",
-        "name",
-        "named",
-        "recorded",
-        "result",
-        "steady",
-        "verdict",
-        "vias",
-        "withheld",
-    )
-
-    def __init__(self, verdict: Verdict, *, named: bool) -> None:
-        #: Whether the caller named it, and it has not ended.
-        self.named = named
-        #: The aliases and groups, by the owner's IDs, that yielded it.
-        self.vias: tuple[Target, ...] = ()
-        #: Reports that have crossed, and how many of them the audit log knows of.
-        self.crossed = self.recorded = 0
-        #: Its latest result, until the audit log knows of it.
-        self.result: ResultCode | None = None
-        self.take(verdict)
-        #: Whether the terms did not cover the last report.
-        self.withheld = self.conditional
+    #: Its own, apart from any alias or group.
+    verdict: Verdict
+    ways: tuple[Way, ...] = ()
+    #: Its place in the request, if the caller named it.
+    order: int = 0
+    #: Set while every live report crosses under this, and changes no state.
+    fast: Redactor | None = None
+    #: The last UE label, or if it did not cross as it is, that and what crossed instead.
+    label: str | tuple[str, str] = ""
+    #: None while there is nothing to know of them.
+    radios: Radios | None = None
+    #: Whether the caller may now see more of the last known positions than it was sent.
+    owed_positions: bool = False
+    #: Reports that have crossed, and how many of them the audit log knows of.
+    crossed: int = 0
+    recorded: int = 0
+    #: Radio states that have crossed, and the latest result, until the audit log knows of them.
+    states_crossed: int = 0
+    result: ResultCode | None = None
 
     @property
-    def conditional(self) -> bool:
-        grants = self.verdict.grants
-        return bool(grants) and not self.steady and all(grant.conditional for grant in grants)
+    def name(self) -> str:
+        """The ID as the caller knows it."""
+        return self.verdict.external
 
-    def take(self, verdict: Verdict) -> None:
-        grants = verdict.grants
-        self.verdict = verdict
-        #: The ID as the caller knows it.
-        self.name = verdict.external
-        #: What the first grant takes out, if it covers every live report.
-        self.steady = grants[0].redactor if grants and grants[0].steady else None
-        #: The last UE label, or if it did not cross as it is, that and what crossed instead.
-        self.label: str | tuple[str, str] = ""
+    @property
+    def named(self) -> bool:
+        """Whether the caller named it, and that has not ended."""
+        return bool(self.ways) and self.ways[0].via is None
+
+    @property
+    def open_ways(self) -> list[Way]:
+        return [way for way in self.ways if way.entitlement.grants]
+
+    def way(self, via: Target | None) -> Way | None:
+        for way in self.ways:
+            if way.via == via:
+                return way
+        return None
+
+    def remove(self, way: Way) -> None:
+        self.ways = tuple(each for each in self.ways if each is not way)
+        self.derive_fast_path()
+
+    def derive_fast_path(self) -> None:
+        """Caches what choosing among the ways would give for any report."""
+        self.fast = None
+        ways = self.open_ways
+        grant = ways[0].entitlement.steady if ways else None
+        if grant is None or not grant.redactor.keeps_point or self.radios:
+            return
+        others = [way.entitlement.steady for way in ways[1:]]
+        if all(other and grant.allows_all_of(other) for other in others):
+            self.fast = grant.redactor
 
 
 class TargetTable:
-    def __init__(self, authorizer: Authorizer, targets: Iterable[Target], record: Recorder) -> None:
+    def __init__(self, authorizer: Authorizer, targets: Iterable[Target]) -> None:
         self.authorizer = authorizer
-        self._record = record
         #: By the owner's IDs.
         self.users: dict[str, TargetEntry] = {}
         self.sets: dict[Target, TargetEntry] = {}
         #: The named targets that may go on and have not ended, by the owner's IDs.
         self.active: dict[Target, TargetEntry] = {}
-        #: The named targets that are refused, by the caller's IDs.
-        self.refused: list[Target] = []
-        verdicts = []
-        for target in targets:
+        #: The named targets that are refused and have not been told so: place, and caller's ID.
+        self.refused: list[tuple[int, Target]] = []
+        #: For the audit log, which must have them before anything crosses: each verdict, with
+        #: the alias or group that it is by way of.
+        self.decisions: list[tuple[Verdict, str]] = []
+        #: The entries whose status or radio states may differ from what the caller was told.
+        self.dirty: dict[TargetEntry, None] = {}
+        self.has_sets = False
+        self._people: dict[str, tuple[str, ...]] = {}
+        for order, target in enumerate(targets):
             verdict = authorizer.named(target)
-            verdicts.append((verdict, ""))
+            self.decisions.append((verdict, ""))
             key = (verdict.kind, verdict.internal)
             # A key can come twice if one user is named by an old and a new pseudonym.
             if not verdict.grants or key in self.active:
-                self.refused.append(target)
+                self.refused.append((order, target))
                 continue
-            entry = self.active[key] = TargetEntry(verdict, named=True)
+            way = Way(None, verdict.entitlement, told_name=verdict.external)
+            entry = TargetEntry(verdict, (way,), order)
+            self.active[key] = entry
             if verdict.kind == USER:
                 self.users[verdict.internal] = entry
+                entry.derive_fast_path()
             else:
                 self.sets[key] = entry
-        record(verdicts)
+                self.has_sets = True
 
-    def end(self, key: Target) -> None:
-        self.active.pop(key).named = False
+    def end(self, entry: TargetEntry) -> None:
+        """A named target has ended, and with an alias or group every way through it."""
+        key = (entry.verdict.kind, entry.verdict.internal)
+        del self.active[key]
+        entry.remove(entry.ways[0])
+        if key[0] == USER:
+            return
+        for user in self.users.values():
+            if way := user.way(key):
+                user.remove(way)
+                self.dirty[user] = None
 
-    def member(self, user: str, via: Target) -> TargetEntry | None:
-        """The entry of a user whom a living alias or group yields, if they may be shown so."""
-        if via not in self.active or via[0] == USER:
+    def join(self, user: str, via: Target) -> tuple[TargetEntry, Way] | None:
+        """The owner says that an alias or group yields this user. The way may be a closed one."""
+        of_set = self.active.get(via)
+        if of_set is None or via[0] == USER or not user:
             return None
         entry = self.users.get(user)
         if entry is None:
             if len(self.users) >= _MOST_USERS:
                 return None
-            verdict = self.authorizer.yielded((USER, user))
-            self._record([(verdict, via[1])])
-            entry = self.users[user] = TargetEntry(verdict, named=False)
-        if via not in entry.vias:
-            entry.vias += (via,)
-        return (
-            entry if entry.verdict.grants and _keeps_pseudonym(self.authorizer, user, via) else None
-        )
+            verdict = self.authorizer.yielded((USER, user), self._people.get(user, ()))
+            entry = self.users[user] = TargetEntry(verdict)
+        way = entry.way(via)
+        if way is None:
+            verdict = self.authorizer.through(entry.verdict, of_set.verdict)
+            self.decisions.append((verdict, via[1]))
+            way = Way(via, verdict.entitlement)
+            if verdict.grants and entry.ways:  # the LMS has sent the last positions before
+                entry.owed_positions = not any(self._shows_all_of(e, way) for e in entry.open_ways)
+            entry.ways += (way,)
+            entry.derive_fast_path()
+            self.dirty[entry] = None
+        return entry, way
 
-    def shown_beside(self, user: str, via: Target) -> str | None:
-        """An alias or group as the caller may see it on this user's reports."""
+    def set_named(self, via: Target) -> TargetEntry:
+        """An alias or group that a report names, whether or not the caller did."""
         entry = self.sets.get(via)
         if entry is None:
-            verdict = self.authorizer.yielded(via)
-            entry = TargetEntry(verdict, named=False)
+            entry = TargetEntry(self.authorizer.yielded(via))
             if len(self.sets) < _MOST_USERS:
                 self.sets[via] = entry
-        return (
-            entry.name
-            if entry.verdict.grants and _keeps_pseudonym(self.authorizer, user, via)
-            else None
-        )
+        return entry
 
-    def reauthorize(self, authorizer: Authorizer) -> list[v1.Outcome]:
-        """Decide everything anew. Returns what the caller must be told."""
+    def link(self, user: str, ids: tuple[str, ...]) -> TargetEntry | None:
+        """The LMS says which IDs are this user's. Returns the entry if what it may see changes."""
+        ids = ids if set(ids) - {user} else ()
+        if ids == self._people.get(user, ()):
+            return None
+        self._people[user] = ids
+        entry = self.users.get(user)
+        return entry if entry and self._decide_again(entry, self.authorizer) else None
+
+    def reauthorize(self, authorizer: Authorizer) -> list[TargetEntry]:
+        """Decide everything anew. Returns the users of whom the caller may now see otherwise."""
         earlier = self.authorizer
         self.authorizer = authorizer
-        moved = authorizer.onward_requester != earlier.onward_requester
         alike = authorizer.decides_as(earlier)
-        has_sets = any(entry.named for entry in self.sets.values())
+        sets = [entry.verdict for entry in self.sets.values()]
+        alike = alike and all(map(authorizer.maps_alike, sets))
         changed = []
-        gone = []
-        come = []
         for entry in (*self.sets.values(), *self.users.values()):
-            old = entry.verdict
-            if alike and old.grants and authorizer.maps_alike(old):
-                entry.take(old)
+            entry.label = ""
+            if alike and authorizer.maps_alike(entry.verdict):
                 continue
-            key = (old.kind, old.internal)
-            verdict = (
-                authorizer.named((old.kind, old.external))
-                if entry.named
-                else authorizer.yielded(key)
-            )
-            renamed = verdict.internal != old.internal
-            if moved or renamed:
-                verdict = old._replace(rule="(mapping changed)", grants=())
-            if _audited(verdict) != _audited(old):
-                changed.append((verdict, ""))
-            if entry.named and not verdict.grants:
-                self.end(key)
-                entry.result = v1.RESULT_DENIED
-                gone.append(outcome((old.kind, old.external), v1.RESULT_DENIED))
-                # Only the name has ended: an alias or group may still yield the user.
-                if renamed and has_sets and not moved:
-                    verdict = authorizer.yielded(key)
-                    changed.append((verdict, ""))
-            entry.take(verdict)
-            for via in filter(self.active.__contains__, entry.vias):
-                was = _name_in(earlier, old, via)
-                now = _name_in(authorizer, verdict, via)
-                if was != now:
-                    shown = (via[0], self.active[via].name)
-                    if was:
-                        gone.append(outcome((USER, was), v1.RESULT_DENIED, shown))
-                    if now:
-                        result = v1.RESULT_WITHHELD if entry.withheld else v1.RESULT_OK
-                        come.append(outcome((USER, now), result, shown))
+            if self._decide_again(entry, earlier) and entry.verdict.kind == USER:
+                changed.append(entry)
+        return changed
+
+    def _decide_again(self, entry: TargetEntry, earlier: Authorizer) -> bool:
+        authorizer = self.authorizer
+        old = entry.verdict
+        key = (old.kind, old.internal)
+        ids = self._people.get(old.internal, ()) if old.kind == USER else ()
+        verdict = authorizer.yielded(key, ids)
+        named = verdict
+        if entry.named:
+            named = authorizer.named((old.kind, old.external), ids)
+            # An outbound lease belongs to the requester under the name that they had.
+            moved = authorizer.onward_requester != earlier.onward_requester
+            if moved or named.internal != old.internal:
+                named = old.refused(MAPPING_CHANGED)
+            if named.grants:  # it keeps its name, even if that is an old pseudonym by now
+                verdict = named
+        entry.verdict = verdict
+        entry.label = ""
+        renamed = _audited(verdict) != _audited(old)
+        changed = verdict.external != old.external
+        for way in entry.ways:
+            new = named
+            if way.via:
+                new = authorizer.through(verdict, self.sets[way.via].verdict)
+                if not self.sets[way.via].ways[0].entitlement.grants:
+                    new = new.refused(MAPPING_CHANGED)
+            before = way.entitlement
+            way.entitlement = new.entitlement if new.grants else NOTHING
+            if renamed or _rules_in(before) != _rules_in(way.entitlement):
+                self.decisions.append((new, way.via[1] if way.via else ""))
+            terms_of = authorizer.state.rules.terms_of
+            changed |= earlier.state.rules.terms_of(before) != terms_of(way.entitlement)
+        entry.derive_fast_path()
         if changed:
-            self._record(changed)
-        # In the members' order, new pseudonyms could be paired with the old ones.
-        return gone + sorted(come, key=lambda each: each.target)
+            self.dirty[entry] = None
+        return changed
 
-
-def _keeps_pseudonym(authorizer: Authorizer, user: str, via: Target) -> bool:
-    """An alias in the clear would name whoever is behind a pseudonym."""
-    hidden = authorizer.partner.ids.is_pseudonymous
-    return not (authorizer.inbound and via[0] == ALIAS and hidden(user) and not hidden(via[1]))
-
-
-def _name_in(authorizer: Authorizer, member: Verdict, via: Target) -> str:
-    """What the caller sees of a member of an alias or group. Empty for nothing."""
-    shown = member.grants and _keeps_pseudonym(authorizer, member.internal, via)
-    return member.external if shown else ""
+    def _shows_all_of(self, way: Way, other: Way) -> bool:
+        terms_of = self.authorizer.state.rules.terms_of
+        if terms_of(way.entitlement) == terms_of(other.entitlement):
+            return True
+        steady = way.entitlement.steady
+        return bool(steady and all(map(steady.allows_all_of, other.entitlement.grants)))
 
 
 def _audited(verdict: Verdict) -> tuple[object, ...]:
-    also = [grant.rule.name for grant in verdict.grants[1:]]
-    return verdict.rule, also, verdict.external, verdict.shadow
+    return verdict.rule, verdict.external, verdict.shadow, verdict.ids
+
+
+def _rules_in(entitlement: Entitlement) -> list[str]:
+    return [rule.name for e in entitlement.grants for rule in (e.rule, e.set_rule) if rule]

@@ -1,0 +1,341 @@
+"""The session of a Subscribe stream: each status is derived, and a message is the difference.
+
+    the way's entitlement    the owner says    a radio is covered    the caller is told
+    empty                    anything                                DENIED, if it knew of the way
+    some                     not OK                                  what the owner says
+    some                     OK                yes                   OK
+    some                     OK                no                    WITHHELD
+
+A way with a grant that has no condition covers every radio. A reader applies a message's outcomes
+first, so a way by which anything crosses is OK in that message, and what follows comes in the next.
+
+The gateway keeps no positions. When the terms change it attaches to the LMS again and asks for the
+last known ones, and meanwhile withdraws no status that they may well confirm.
+"""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+from mcgw import v1
+from mcgw.border.session.radios import Radios
+from mcgw.border.session.reports import Remarks
+from mcgw.border.session.session import (
+    Circumstances,
+    PartnerSession,
+    Received,
+    canonical_or_empty,
+)
+from mcgw.border.session.states import fallback_of
+from mcgw.border.session.targets import TargetEntry, Way
+from mcgw.model import flows
+from mcgw.model.batches import inspect_and_repair
+from mcgw.model.flows import MAX_BATCH_BYTES, NON_TERMINAL, USER, ResultCode, Target
+from mcgw.model.locations import newest_location, report_time
+
+#: While a way has one of these, what was told of the user's radios stands.
+_SHOWN = (v1.RESULT_OK, v1.RESULT_PENDING, v1.RESULT_INTERRUPTED)
+_NOTHING_OWED = 2**63 - 1
+
+
+class Bookmark(NamedTuple):
+    """What a session puts in the resume token, since the next one may be in another process."""
+
+    #: Of the rules and the mapping under which the last known positions were sent.
+    fingerprint: bytes
+    #: An interval may have held back reports that were measured from then on, in nanoseconds.
+    owed_from: int
+
+
+class SubscriptionSession(PartnerSession):
+    #: Whether the LMS answers GatewayOptions. None until it has answered at all.
+    _lms_has_context: bool | None = None
+    #: Whether the terms have changed since the LMS last gave the last known positions.
+    _stale = False
+    #: Whether it has been asked for them, and has not finished.
+    _syncing = False
+    #: From the token that the stream resumed with, until the LMS has given its positions.
+    _resumed: Bookmark | None = None
+    _fingerprint = b""
+    #: Outcomes that did not fit in the last message.
+    _backlog: deque[v1.Outcome] | None = None
+    #: The aliases and groups whose members the caller has been given in full.
+    _listed: frozenset[TargetEntry] = frozenset()
+
+    def begin(self, bookmark: Bookmark | None) -> v1.GatewayOptions:
+        """For an inbound stream. Returns what to ask of the LMS."""
+        self._fingerprint = self.table.authorizer.fingerprint()
+        if bookmark and bookmark != Bookmark(self._fingerprint, _NOTHING_OWED):
+            self._resumed = bookmark
+        conditional = self.table.has_sets or not all(e.fast for e in self.table.users.values())
+        skips_positions = bool(self.request.resume_token or self.request.updates_only)
+        wanted = skips_positions and (conditional or self._resumed is not None)
+        return v1.GatewayOptions(with_positions=wanted)
+
+    def bookmark(self) -> Bookmark:
+        owed_from = self.throttle.owed_from
+        own = Bookmark(self._fingerprint, _NOTHING_OWED if owed_from is None else owed_from)
+        if self._resumed:
+            return Bookmark(self._resumed.fingerprint, min(self._resumed.owed_from, own.owed_from))
+        return own
+
+    def take_sync(self) -> bool:
+        """Whether to attach to the LMS again now, asking for the last known positions."""
+        if not (self._stale and self._lms_has_context):
+            return False
+        self._stale = False
+        self._syncing = True
+        return True
+
+    @property
+    def has_more(self) -> bool:
+        """Whether there is something to tell that needs no message from the owner."""
+        return bool(self._backlog or self.table.dirty or self.table.refused)
+
+    def reauthorize(self, circumstances: Circumstances) -> None:
+        super().reauthorize(circumstances)
+        if self.inbound and not (self._stale or self._syncing):
+            self._fingerprint = self.table.authorizer.fingerprint()
+
+    def disclose(self, received: Received, now: float, *, audited: bool) -> Remarks:
+        message = received.message
+        table = self.table
+        remarks = Remarks()
+        if self.inbound and self._lms_has_context is None and message.resume_token:
+            self._lms_has_context = received.context is not None
+        complete = self._note_outcomes(received)
+        gaps = self._take_gaps(message) if message.gaps else []
+        if received.context and received.context.positions:
+            self._note_context(received, now)
+        self._disclose_reports(received, now, remarks, audited=audited)
+        if received.context and received.context.opening_complete:
+            self._finish_sync()
+        if table.dirty or table.refused or gaps or remarks.lost:
+            self._add_gaps(message, gaps, remarks)
+            self._derive(message, remarks, complete)
+        elif self._backlog:
+            self._add_outcomes(message, [])
+        self._hide_order(message, received.batch)
+        return remarks
+
+    def _terms_changed(self, entry: TargetEntry) -> None:
+        self._tracker.judge_again(entry, keep_positions=self._lms_has_context is False)
+        user = entry.verdict.internal
+        if not entry.open_ways:
+            self.throttle.forget(user)
+        elif self._lms_has_context is False or not self.inbound:
+            self.throttle.hasten(user)
+        else:
+            self.throttle.forget(user)
+            entry.owed_positions = True
+            self._stale = True
+
+    def _note_outcomes(self, received: Received) -> list[TargetEntry]:
+        """Returns the aliases and groups whose members are now all listed."""
+        complete = []
+        for entry, way, result, members_complete in received.outcomes:
+            way.upstream = result
+            self.table.dirty[entry] = None
+            entry.fast = None  # so that it is noted whether anything crosses with this outcome
+            if members_complete and entry not in self._listed:
+                complete.append(entry)
+            if entry.radios and not any(each.upstream in _SHOWN for each in entry.ways):
+                # The owner will tell the states afresh. If that is within this message, the
+                # caller sees no change of status, and still has what it was told.
+                entry.radios = Radios(told=entry.radios.told)
+        return complete
+
+    def _take_gaps(self, message: Any) -> list[tuple[TargetEntry, v1.Gap]]:
+        found = []
+        for gap in message.gaps:
+            user = canonical_or_empty(gap.user)
+            entry = self.table.users.get(user)
+            if gap.via and not (entry and entry.ways):
+                joined = self.table.join(user, (gap.via_kind, canonical_or_empty(gap.via)))
+                entry = joined[0] if joined else None
+            if entry is None or not entry.open_ways:
+                continue
+            found.append((entry, v1.Gap.FromString(gap.SerializeToString())))
+            if gap.reason == v1.GAP_REASON_REPLAY_WINDOW:
+                self._tracker.void(entry)
+                self.throttle.forget(user)
+        message.ClearField("gaps")
+        return found
+
+    def _note_context(self, received: Received, now: float) -> None:
+        """Positions that the caller is owed join the message's reports. The rest are only noted."""
+        assert received.context is not None
+        given = v1.SubscribeResponse(reports=received.context.positions)
+        batch = inspect_and_repair(given, self.table.users)
+        owed = []
+        served = []
+        for index, (entry, report) in enumerate(zip(batch.owners, given.reports, strict=True)):
+            if entry is None or index in batch.faults or not entry.open_ways:
+                continue
+            if self._is_owed(entry, report):
+                owed.append(report)
+                served.append(entry)
+            elif not entry.fast:
+                self._tracker.note_position(entry, report.ue_label, newest_location(report))
+        for entry in served:
+            entry.owed_positions = False
+        if owed:
+            message = received.message
+            reports = v1.SubscribeResponse(reports=[*owed, *message.reports]).reports
+            message.ClearField("reports")
+            message.reports.extend(reports)
+            received.batch = inspect_and_repair(message, self.table.users)
+
+    def _is_owed(self, entry: TargetEntry, report: v1.Report) -> bool:
+        resumed = self._resumed
+        may_be_held = any(way.entitlement.has_interval for way in entry.ways)
+        if resumed and may_be_held and report_time(report) >= resumed.owed_from:
+            return True
+        other_rules = resumed is not None and resumed.fingerprint != self._fingerprint
+        return (entry.owed_positions or other_rules) and not self.request.updates_only
+
+    def _finish_sync(self) -> None:
+        self._resumed = None
+        if self._syncing and not self._stale:
+            self._syncing = False
+            self._fingerprint = self.table.authorizer.fingerprint()
+            for entry in self.table.users.values():
+                entry.owed_positions = False
+                if not entry.fast:
+                    self.table.dirty[entry] = None
+
+    def _add_gaps(
+        self, message: Any, gaps: list[tuple[TargetEntry, v1.Gap]], remarks: Remarks
+    ) -> None:
+        gaps += [
+            (entry, v1.Gap(reason=reason, skipped_reports=count))
+            for (entry, reason), count in remarks.lost.items()
+        ]
+        for entry, gap in sorted(gaps, key=lambda each: each[0].name):
+            ways = [way for way in entry.open_ways if self._may_have_missed(entry, way, gap.reason)]
+            if not ways:
+                continue
+            via = (gap.via_kind, canonical_or_empty(gap.via))
+            way = next((each for each in ways if each.via == via), ways[0])
+            told = message.gaps.add(user=entry.name, reason=gap.reason)
+            if way.via:
+                told.via_kind, told.via = self._shown(way.via)
+            count = gap.skipped_reports if gap.HasField("skipped_reports") else None
+            # Under other terms, the count would be of reports that the caller may not know of.
+            if count is not None and any(each.entitlement.steady for each in ways):
+                told.skipped_reports = count
+            remarks.gaps.append(count)
+
+    def _may_have_missed(self, entry: TargetEntry, way: Way, reason: int) -> bool:
+        """That a radio sends routine reports, or has been off the network, may be secret."""
+        if reason == v1.GAP_REASON_OFF_NETWORK:
+            known = entry.radios.known.values() if entry.radios else ()
+            return bool(way.entitlement.fallback) or any(way.via in each.cover for each in known)
+        return not (reason == v1.GAP_REASON_SLOW_READER and way.entitlement.emergency_only)
+
+    def _derive(self, message: Any, remarks: Remarks, complete: list[TargetEntry]) -> None:
+        table = self.table
+        dirty = table.dirty
+        table.dirty = {}
+        # By the place in the request, with an alias or group before its members. Those who go
+        # come before those who come, or new pseudonyms could be paired with the old ones.
+        placed = [((order, 0, ""), refusal) for order, refusal in self.refusals()]
+        for entry in sorted(dirty, key=lambda each: each.verdict.kind == USER):
+            for way in entry.ways:
+                if way.via is None or table.sets[way.via].named:
+                    placed += self._derive_way(entry, way, entry in complete)
+            if entry.verdict.kind == USER:
+                self._derive_states(message, entry, remarks)
+        self._listed = self._listed.union(complete)
+        placed.sort(key=lambda each: each[0])
+        self._add_outcomes(message, [outcome for _, outcome in placed])
+
+    def _derive_way(
+        self, entry: TargetEntry, way: Way, complete: bool
+    ) -> list[tuple[tuple[int, int, str], v1.Outcome]]:
+        kind = entry.verdict.kind
+        shown = self._shown(way.via) if way.via else None
+        order = self.table.sets[way.via].order if way.via else entry.order
+        placed = []
+
+        def tell(name: str, result: ResultCode) -> v1.Outcome:
+            entry.result = result
+            if result == v1.RESULT_UNKNOWN_TARGET and self.inbound:
+                result = v1.RESULT_DENIED  # only the audit log has the real reason
+            rank = 0 if shown is None else 1 + (result in NON_TERMINAL)
+            placed.append(((order, rank, name), flows.outcome((kind, name), result, shown)))
+            return placed[-1][1]
+
+        allowed = bool(way.entitlement.grants)
+        is_known = way.via is None or way.told is not None
+        if is_known and (not allowed or way.told_name != entry.name):
+            tell(way.told_name, v1.RESULT_DENIED)
+            way.told = None
+        if allowed:
+            result = self._status(entry, way)
+            if result != way.told or complete:
+                tell(entry.name, result).members_complete = complete
+            way.told = result
+            way.told_name = entry.name
+        else:
+            result = v1.RESULT_DENIED if way.via is None else way.upstream
+        if result not in NON_TERMINAL and way.via:
+            entry.remove(way)
+        elif result not in NON_TERMINAL:
+            self.table.end(entry)
+        return placed
+
+    def _status(self, entry: TargetEntry, way: Way) -> ResultCode:
+        if entry.verdict.kind != USER:
+            return way.upstream
+        fallback = fallback_of(entry)
+        radios = entry.radios.known.values() if entry.radios else ()
+        crossed = way.crossed or any(way.via in radio.crossing for radio in radios)
+        way.crossed = False
+        if crossed and way.upstream != v1.RESULT_INTERRUPTED:
+            self.table.dirty[entry] = None  # what holds afterwards goes in the next message
+            return v1.RESULT_OK
+        if way.upstream != v1.RESULT_OK:
+            return way.upstream
+        if way.via in fallback or any(way.via in radio.covering(fallback) for radio in radios):
+            return v1.RESULT_OK
+        if way.told == v1.RESULT_OK and self._awaits_positions:
+            return v1.RESULT_OK
+        return v1.RESULT_WITHHELD
+
+    @property
+    def _awaits_positions(self) -> bool:
+        return (self._stale or self._syncing) and self._lms_has_context is not False
+
+    def _derive_states(self, message: Any, entry: TargetEntry, remarks: Remarks) -> None:
+        radios = entry.radios
+        if not any(way.upstream in _SHOWN for way in entry.open_ways):
+            self.throttle.forget(entry.verdict.internal)
+        if radios is not None:
+            if any(way.told in _SHOWN for way in entry.ways):
+                may_withhold = not self._awaits_positions
+                self._tell_states(message, entry, remarks, may_withhold=may_withhold)
+            else:
+                radios.told.clear()
+            for radio in radios.known.values():
+                radio.crossing = {}
+                radio.ended = False
+            always_covered = all(way.entitlement.steady for way in entry.open_ways)
+            if not entry.open_ways or (always_covered and radios.is_normal):
+                entry.radios = None
+        entry.derive_fast_path()
+
+    def _add_outcomes(self, message: Any, outcomes: list[v1.Outcome]) -> None:
+        """A change of the rules or of a key can concern more members than a message holds."""
+        if self._backlog is None and (message.reports or message.radios or message.resume_token):
+            message.outcomes.extend(outcomes)  # the owner's message bounds them
+            return
+        backlog = self._backlog or deque()
+        backlog.extend(outcomes)
+        size = 0
+        while backlog and size < MAX_BATCH_BYTES:
+            size += backlog[0].ByteSize()
+            message.outcomes.append(backlog.popleft())
+        self._backlog = backlog or None
+
+    def _shown(self, via: Target) -> Target:
+        return via[0], self.table.sets[via].name
