@@ -41,7 +41,6 @@ class Maintenance:
         self._unvisited_buckets: list[int] = []
         self._retention_due = 0.0
         self._lead_from = 0.0
-        self._last_tick = time.time()
         #: The buckets whose saved positions include some that are past retention.
         self._expired: set[int] = set()
 
@@ -54,10 +53,7 @@ class Maintenance:
         """What needs no store."""
         self._runtime.committer.watch()
         self._radios.follow_clock(now)
-        change = self._state.policy.next_change(self._last_tick)
-        if change is not None and change <= now:
-            self._runtime.policy_changed.emit()
-        self._last_tick = now
+        self._runtime.follow_windows(now)
 
     async def keep_store(self) -> None:
         while True:

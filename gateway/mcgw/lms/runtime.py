@@ -1,6 +1,8 @@
 """What every part of one LMS process works on: its state, and its hold on the store."""
 
+import math
 import secrets
+import time
 from collections import Counter, defaultdict
 
 from mcgw.lms.config import LmsConfig
@@ -61,7 +63,14 @@ class LmsRuntime:
             self.message_received[entry.kind].emit(address.decode(), message)
         self.entry_applied.emit(entry, fixes)
 
+    def follow_windows(self, now: float) -> None:
+        """Call before anything is disclosed: a rule's window may just have opened or closed."""
+        if now >= self._next_window:
+            self._next_window = self.state.policy.next_change(now) or math.inf
+            self.policy_changed.emit()
+
     def configure(self, config: LmsConfig) -> None:
         self.config = config
         self.state.configure(config.domains, config.users, config.rules)
+        self._next_window = self.state.policy.next_change(time.time()) or math.inf
         self.policy_changed.emit()

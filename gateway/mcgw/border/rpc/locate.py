@@ -22,6 +22,7 @@ Responses = AsyncGenerator[v1.RequestLocationResponse, None]
 
 #: Well within what one request may hold.
 _USERS_A_REQUEST = 5000
+_REFUSALS = (v1.RESULT_UNKNOWN_TARGET, v1.RESULT_DENIED)
 
 
 def from_store(call: RequestCall, requester: v1.Requester, targets: Sequence[Target]) -> Responses:
@@ -112,6 +113,8 @@ def _take_deferred(call: RequestCall, response: v1.RequestLocationResponse) -> l
 async def _settle_and_ask(call: RequestCall, request: v1.RequestLocationRequest) -> Responses:
     table = call.session.table
     results: dict[Target, ResultCode] = {}
+    # These are not asked again: their refusal would come later than one by a rule, and show why.
+    refused: dict[TargetEntry, v1.Outcome] = {}
     async with aclosing(from_store(call, request.requester, list(table.active))) as responses:
         async for response in responses:
             response.ClearField("reports")
@@ -119,11 +122,14 @@ async def _settle_and_ask(call: RequestCall, request: v1.RequestLocationRequest)
             for entry, _, result, _ in call.session.receive(response).outcomes:
                 if entry.verdict.kind != USER:
                     results[entry.verdict.kind, entry.verdict.internal] = result
+                elif result in _REFUSALS and not any(way.via for way in entry.ways):
+                    refused[entry] = flows.outcome((USER, entry.verdict.internal), result)
     call.record_decisions()
 
-    users = sorted((e for e in table.users.values() if e.open_ways), key=lambda each: each.name)
+    users = [each for each in table.users.values() if each.open_ways and each not in refused]
+    users.sort(key=lambda each: each.name)
     members = _Members(results, users)
-    yield v1.RequestLocationResponse(outcomes=members.settled_sets())
+    yield v1.RequestLocationResponse(outcomes=[*refused.values(), *members.settled_sets()])
     shares = (users[at : at + _USERS_A_REQUEST] for at in range(0, len(users), _USERS_A_REQUEST))
     sources = {some[0].name: _ask(call, request.requester, some) for some in shares}
     async with aclosing(merged(sources)) as answers:

@@ -20,7 +20,7 @@ _DIGEST_BYTES = 12
 # Version 1 of a cursor had a flag, 0 or 1, in the byte where later ones have their version.
 _CURSOR_VERSION = 2
 _VERSION_AT = 32
-_FIXED = struct.Struct("<8sQQQB8s8s?Q?Q")
+_FIXED = struct.Struct("<8sQQQB8s8s?Q?Qd")
 _FIXED_1 = struct.Struct("<8sQQQ??B")
 #: A subscription with an interval has room for this many held reports, used or not.
 MOST_OWED = 128
@@ -48,6 +48,8 @@ class Cursor:
     epoch: bytes = b""
     #: Of the rules under which the last known positions were given. Empty in version 1.
     fingerprint: bytes = b""
+    #: When it was given. None in version 1.
+    issue_time: float | None = None
 
     @property
     def horizon(self) -> int:
@@ -72,6 +74,7 @@ class Cursor:
             self.opening or 0,
             self.gap_from is not None,
             self.gap_from or 0,
+            self.issue_time or 0,
         )
         if not with_owed:
             return fixed
@@ -90,7 +93,7 @@ class Cursor:
             nonce, through, urgent, owed_from, _, epoch, fingerprint, *rest = _FIXED.unpack_from(
                 data
             )
-            opens, opening, has_gap, gap_from = rest
+            opens, opening, has_gap, gap_from, issue_time = rest
             count, *offsets = _OWED.unpack(data[_FIXED.size :]) if data[_FIXED.size :] else (0,)
         except (struct.error, IndexError):
             raise _not_yours() from None
@@ -104,6 +107,7 @@ class Cursor:
             owed=tuple(owed_from + offset for offset in offsets[:count]),
             epoch=epoch,
             fingerprint=fingerprint,
+            issue_time=issue_time or None,
         )
 
     @classmethod

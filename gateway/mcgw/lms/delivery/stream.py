@@ -239,7 +239,7 @@ class SubscriberStream:
             writer.message.gateway_context.opening_complete = not self._opening_untold
         if not queue.items:
             opening.restate()
-        writer.message.resume_token = self._token()
+        writer.message.resume_token = self._token(now.wall)
         return writer.finish()
 
     def _names_of(self, user: str) -> set[str]:
@@ -374,7 +374,7 @@ class SubscriberStream:
             writer.add_gap(item.user, item.reason, item.reports)
             self.skipped += item.reports or 0
 
-    def _token(self) -> bytes:
+    def _token(self, now: float) -> bytes:
         cursor = self._cursor
         queue = self._queue
         if not (self.targets.news or self._opening.pending):
@@ -385,6 +385,7 @@ class SubscriberStream:
         cursor.through = max(cursor.through, int(min(through, self._owed_since - 1)))
         cursor.urgent = queue.urgent
         cursor.epoch = self._state.epoch
+        cursor.issue_time = now
         if self._throttle:
             held = self._throttle.held.values()
             cursor.owed_from = next(iter(held)).position if held else 0

@@ -91,6 +91,8 @@ class Streams:
         while not stream.finished:
             if driver.failure:
                 raise driver.failure
+            moment = now()
+            self._runtime.follow_windows(moment.wall)
             driver.wakeup.clear()
             if stream.needs_replay:
                 stream.source = self._next_replay
@@ -99,7 +101,6 @@ class Streams:
             if stream.replaying:
                 await driver.wakeup.wait()
                 continue
-            moment = now()
             message = stream.next_message(moment)
             self._note_sent(stream)
             if has_news(message) or message.HasField("gateway_context") or moment.monotonic >= beat:

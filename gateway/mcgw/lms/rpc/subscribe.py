@@ -161,7 +161,11 @@ class Subscriptions:
         start = await self._streams.replayable_from(cursor.through)
         # Version 1 of the store did not keep who had left an alias or group.
         has_sets = request.targets.groups or request.targets.functional_aliases
-        if start > cursor.through or (has_sets and start < state.records.position("migrated")):
+        lacks_members = has_sets and start < state.records.position("migrated")
+        # Also if the log has nothing for that time: else a gap would tell that somebody reported.
+        window = self._runtime.config.subscriptions.replay_window
+        is_stale = cursor.issue_time and time.time() - cursor.issue_time > window
+        if start > cursor.through or lacks_members or is_stale:
             _skip_to(cursor, start)
 
     def _targets(
