@@ -33,7 +33,7 @@ PARTNERS_USERS = ("sip:dispatch@police.example", "sip:control@police.example")
 
 #: In every gateway's file. It names the spy by a further ID, so it must hold for the person.
 HIDE_THE_SPY = Rule(allow=False, targets=(COVERT,))
-REPLAY_WINDOW = 20
+REPLAY_WINDOW = 30
 
 
 def rule_table(rule, number, direction):

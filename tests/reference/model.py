@@ -75,6 +75,8 @@ class Position(NamedTuple):
     latitude: float | None
     #: How many things had happened when it came.
     number: int
+    #: Whether the time is that of its receipt, since the radio's clock is wrong.
+    redated: bool
 
     @property
     def inside(self):
@@ -279,10 +281,10 @@ class Model:
                 self._raise(key, now, now)
             return
         time = location.measure_time.ToMicroseconds() / 1e6
-        if time > now + 5 or self._has_stepped_back(radio, report, time, now):
-            time = now
+        redated = time > now + 5 or self._has_stepped_back(radio, report, time, now)
+        time = now if redated else time
         latitude = location.point.latitude if location.HasField("point") else None
-        position = Position(*key, time, latitude, len(self.facts))
+        position = Position(*key, time, latitude, len(self.facts), redated)
         if radio.latest is None or time >= radio.latest.time:
             radio.latest = position
             radio.located = radio.located if latitude is None else position

@@ -10,6 +10,7 @@ import traceback
 
 from mcgw.transport import logs, process
 from tests.reference import events, simulated
+from tests.reference.real import RealWorld
 from tests.reference.scenario import Scenario
 from tests.reference.simulated import SimulatedWorld
 from tests.reference.virtual import VirtualLoop
@@ -56,6 +57,18 @@ def play(setting, script):
             simulation.step(*event)
     finally:
         simulation.close()
+
+
+async def play_for_real(folder, setting, script):
+    """As `play`, through processes and by the real clock, without a twin."""
+    pseudonyms, max_backlog, rules = setting
+    scenario = Scenario([RealWorld(folder, pseudonyms, max_backlog)])
+    try:
+        await scenario.start(rules)
+        for event in [*script, ("settle", ())]:
+            await scenario.step(*event)
+    finally:
+        await scenario.stop()
 
 
 def failure_of(setting, script):

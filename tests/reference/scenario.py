@@ -35,6 +35,8 @@ LATITUDES = {"inside": 45.51234, "outside": 47.51234, "cell": None, "invalid": 9
 #: Long enough for every interval to run out twice, and for a lost link to be told.
 SETTLE_SECONDS = 8
 _MOST_STREAMS = 3
+#: In seconds, when a break begins: each hop of an idle stream renews it with a heartbeat.
+_OLDEST_TOKEN = 17
 
 
 class Names:
@@ -44,7 +46,7 @@ class Names:
         self._world = world
         self._internal = {}
         #: The LMS dates some reports itself, which on a real clock is a moment after the model.
-        self.time_error = 0.02 if world.is_real else 1e-4
+        self._time_error = 1 if world.is_real else 1e-4
         #: The positions that the partner has had as routine ones, each with when it first did.
         self.crossed = {}
         #: Each ID of each person of whom the partner has had a report.
@@ -64,6 +66,9 @@ class Names:
     def label(self, name, label):
         is_hidden = label.startswith("p-")
         return self._world.ids.label_in(name, label, ()) if is_hidden else label
+
+    def is_time_of(self, position, time):
+        return abs(position.time - time) <= (self._time_error if position.redated else 1e-5)
 
     def note_crossed(self, caller, position, report):
         if caller.is_partner:
@@ -90,7 +95,6 @@ class Stream:
     transcripts: tuple = dataclasses.field(default_factory=lambda: ([], []))
     #: Since when it has not had all that there is.
     behind_since: float | None = None
-    answered: bool = False
 
 
 class Scenario:
@@ -100,6 +104,7 @@ class Scenario:
         self.world = worlds[0]
         self.model = Model(Policy(other_names=frozenset({(cast.BOB_OUTSIDE, cast.BOB)})))
         self.streams = []
+        self.radios = []
         self._broken = set()
         self._backup = None
         self._restored = False
@@ -132,6 +137,8 @@ class Scenario:
             await world.stop()
 
     async def step(self, name, arguments):
+        while self.world.is_real and self._has_edge_within(0, 2):
+            await self.wait(2)  # a real process may take an event after an edge, and we before
         await getattr(self, name)(*arguments)
         self._observe()
         await self._eventually(self._check_at_once)
@@ -402,7 +409,7 @@ class Scenario:
             stream.reading.set()
         await self.mend()
         await self.wait(0 if self.world.is_real else SETTLE_SECONDS)
-        while self._window_is_near():
+        while self._has_edge_within(-SETTLE_SECONDS, 0):
             await self.wait(SETTLE_SECONDS)
         await self._eventually(self._check_convergence)
         await self._check_the_owner_is_told()
@@ -415,11 +422,11 @@ class Scenario:
             for task in stream.tasks:
                 assert not task.done() or task.result() is None
             if self._is_flowing(stream):
+                assert stream.watcher.answered or not self._is_served(stream), "no answer comes"
                 stream.watcher.check_emergencies(self.model, now)
                 stream.watcher.check_debts()
                 stream.watcher.excuses.clear()
                 stream.behind_since = None
-                stream.answered = True
                 if len(stream.tasks) > 1:
                     _assert_same(*stream.transcripts)
                 stream.transcripts = ([], [])
@@ -483,7 +490,7 @@ class Scenario:
             if stream.behind_since:
                 watcher.excuses.add(v1.GAP_REASON_SLOW_READER)
                 away = now - stream.behind_since
-                if not stream.answered or away > cast.REPLAY_WINDOW - 2:
+                if not watcher.answered or away > cast.REPLAY_WINDOW - _OLDEST_TOKEN:
                     watcher.excuses.add(v1.GAP_REASON_REPLAY_WINDOW)
             if self.world.thins_bursts:
                 watcher.excuses.add(v1.GAP_REASON_SLOW_READER)
@@ -491,12 +498,15 @@ class Scenario:
     def _is_flowing(self, stream):
         return stream.reading.is_set() and not WIRES[stream.hop] & self._broken
 
-    def _window_is_near(self):
+    def _is_served(self, stream):
+        return stream.hop == "local" or not self.model.policy.suspended
+
+    def _has_edge_within(self, start, end):
         policy = self.model.policy
         edges = (
             e for rule in policy.gateway_rules + policy.lms_rules for e in (rule.start, rule.end)
         )
-        return any(edge and -SETTLE_SECONDS < edge - time.time() <= 0 for edge in edges)
+        return any(edge and start < edge - time.time() <= end for edge in edges)
 
     async def _read(self, stream, index, messages):
         async with aclosing(messages):

@@ -52,6 +52,7 @@ class Watcher:
         self._asked_for = frozenset(users)
 
         # What it has been told, under the names that it was told.
+        self.answered = False
         self.statuses = {}
         self.radios = {}
         self.heard = []
@@ -195,6 +196,7 @@ class Watcher:
 
         `is_final`: it belongs to a call whose outcomes end no stream.
         """
+        self.answered = True
         moments = [(policy, now), *reversed(self._moments)]
         for each in getattr(message, "outcomes", ()):
             self._receive_outcome(each, moments, is_final)
@@ -300,8 +302,8 @@ class Watcher:
             for position in had
             if way.name == name and way.user == position.user
         ]
-        for each in sightings:
-            if abs(each.position.time - time) > self._names.time_error:
+        for each in sorted(sightings, key=lambda each: abs(each.position.time - time)):
+            if not self._names.is_time_of(each.position, time):
                 continue
             if label not in ("", each.position.label) or (report.emergency and not each.emergency):
                 continue
@@ -330,7 +332,7 @@ class Watcher:
             return
         if fact.kind == "report":
             times = [each.detail for each in since if each.kind == "report"]
-            came = any(abs(time - fact.position.time) <= self._names.time_error for time in times)
+            came = any(self._names.is_time_of(fact.position, time) for time in times)
             assert came or (gaps and not fact.emergency), f"{name} has lost {fact}"
         else:
             # Without labels, one radio's start or end does not show while another is in one.
@@ -409,7 +411,7 @@ class Watcher:
                 coarsest = max(each.precision for each in terms)
                 assert any(
                     (user, label) == (names[name], position.label)
-                    and abs(time - position.time) <= self._names.time_error
+                    and self._names.is_time_of(position, time)
                     and precision <= coarsest
                     for user, time, label, precision in self._positions
                 ), f"{name} lacks the last known {position}"

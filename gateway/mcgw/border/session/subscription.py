@@ -240,6 +240,8 @@ class SubscriptionSession(PartnerSession):
         # come before those who come, or new pseudonyms could be paired with the old ones.
         placed = [((order, 0, ""), refusal) for order, refusal in self.refusals()]
         for entry in sorted(dirty, key=lambda each: each.verdict.kind == USER):
+            if entry.radios and any(w.told and w.told_name != entry.name for w in entry.ways):
+                entry.radios.told.clear()  # under a new pseudonym, an old label would link the two
             for way in entry.ways:
                 if way.via is None or table.sets[way.via].named:
                     placed += self._derive_way(entry, way, entry in complete)

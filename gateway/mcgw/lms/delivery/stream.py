@@ -52,6 +52,9 @@ class StreamOptions:
     updates_only: bool = False
     #: As in GatewayOptions.
     with_positions: bool = False
+    #: If set, a token's time moves on in steps of this, and a message goes at each. A partner can
+    #: find out that time, so it must not be that of a report which the gateway kept from it.
+    token_step: float = 0.0
     #: If set, says which routine reports the caller wants.
     wants: Callable[[Fix], bool] | None = None
 
@@ -119,6 +122,10 @@ class SubscriberStream:
     def due(self) -> float:
         """The monotonic time at which a held report may go."""
         return self._throttle.due if self._throttle else math.inf
+
+    def seconds_to_next_token(self, now: float) -> float:
+        step = self._options.token_step
+        return (self._cursor.issue_time or now) + step - now if step else math.inf
 
     def is_joining(self, user: str) -> bool:
         return user in self._joining
@@ -385,7 +392,8 @@ class SubscriberStream:
         cursor.through = max(cursor.through, int(min(through, self._owed_since - 1)))
         cursor.urgent = queue.urgent
         cursor.epoch = self._state.epoch
-        cursor.issue_time = now
+        step = self._options.token_step
+        cursor.issue_time = now - ((now - (cursor.issue_time or now)) % step if step else 0)
         if self._throttle:
             held = self._throttle.held.values()
             cursor.owed_from = next(iter(held)).position if held else 0

@@ -106,7 +106,8 @@ class Streams:
             if has_news(message) or message.HasField("gateway_context") or moment.monotonic >= beat:
                 yield message
                 del message
-                beat = time.monotonic() + self._runtime.config.heartbeat
+                pause = stream.seconds_to_next_token(time.time())
+                beat = time.monotonic() + min(pause, self._runtime.config.heartbeat)
             elif stream.has_more:
                 await asyncio.sleep(0)  # all of it was hidden, and there is more
             if not (stream.has_more or stream.needs_replay or stream.finished):

@@ -193,6 +193,7 @@ class Subscriptions:
             interval=seconds(request.interval),
             updates_only=request.updates_only,
             with_positions=request.gateway_options.with_positions,
+            token_step=self._runtime.config.heartbeat if targets.for_gateway else 0,
         )
         return SubscriberStream(targets, cursor, options, time.time())
 
