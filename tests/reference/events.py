@@ -93,6 +93,13 @@ def _belong(choose):
     return choose((cast.CREW, *SETS)), name, choose((True, True, False, False, "alone"))
 
 
+def _blip(choose):
+    name = choose(
+        ("change_rules", "add_rule", "rotate_keys", "change_lms_rules", "belong", "enrol")
+    )
+    return choose(_WIRES), name, EVENTS[name][1](choose)
+
+
 _PARAMETERS = ("routine_triggers", "emergency_triggers", "routine_elements", "emergency_elements")
 _ANSWERS = (v1.RESULT_NO_FIX, v1.RESULT_REFUSED, None)
 _PROCESSES = ("fire lms", "fire lms", "fire gateway", "police gateway", "police lms")
@@ -102,7 +109,7 @@ _WIRES = ("lms", "border", "client", "inside")
 EVENTS = {
     "report": (14, _report),
     "change_emergency": (6, lambda c: (c(RADIOS), c((True, False)))),
-    "burst": (2, lambda c: (c(RADIOS), [c(PLACES) for _ in range(4)], c(range(6)))),
+    "burst": (2, lambda c: (c(RADIOS), [c((*PLACES, "invalid")) for _ in range(4)], c(range(6)))),
     "step_clock_back": (1, lambda c: (c(RADIOS), c(PLACES))),
     "switch": (3, lambda c: (c(RADIOS), c(_ANSWERS))),
     "use_client": (4, lambda c: (c(("start", "start", "end", "lose fix", *PLACES[1:])),)),
@@ -123,6 +130,7 @@ EVENTS = {
     "locate": (3, lambda c: (c(HOPS), c((0, 0, 1)), targets(c), c((True, False)))),
     "ask_history": (1, lambda c: (c(HOPS), 0, c(USERS))),
     "damage": (5, lambda c: (c(_WIRES), c(("cut", "cut", "lossy")))),
+    "blip": (3, _blip),
     "mend": (3, lambda c: ()),
     "restart": (2, lambda c: (c(_PROCESSES), c((False, True)))),
     "back_up": (1, lambda c: ()),

@@ -77,6 +77,7 @@ class Position(NamedTuple):
     number: int
     #: Whether the time is that of its receipt, since the radio's clock is wrong.
     redated: bool
+    received: float
 
     @property
     def inside(self):
@@ -284,7 +285,7 @@ class Model:
         redated = time > now + 5 or self._has_stepped_back(radio, report, time, now)
         time = now if redated else time
         latitude = location.point.latitude if location.HasField("point") else None
-        position = Position(*key, time, latitude, len(self.facts), redated)
+        position = Position(*key, time, latitude, len(self.facts), redated, now)
         if radio.latest is None or time >= radio.latest.time:
             radio.latest = position
             radio.located = radio.located if latitude is None else position

@@ -95,6 +95,7 @@ def main():
     )
     parser.add_argument("--scenarios", type=int, default=1000)
     parser.add_argument("--failures", type=int, default=1, help="stop after so many")
+    parser.add_argument("--no-shrink", action="store_true", help="print a failure as it was drawn")
     options = parser.parse_args()
     logs.configure("error")
     simulated.prepare()
@@ -107,7 +108,7 @@ def main():
         played += 1
         if failure_of(setting, script):
             failures += 1
-            script = shrink(setting, script)
+            script = script if options.no_shrink else shrink(setting, script)
             print(
                 f"seed {seed}: {setting}",
                 *script,

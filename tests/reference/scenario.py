@@ -47,8 +47,10 @@ class Names:
         self._internal = {}
         #: The LMS dates some reports itself, which on a real clock is a moment after the model.
         self._time_error = 1 if world.is_real else 1e-4
-        #: The positions that the partner has had as routine ones, each with when it first did.
-        self.crossed = {}
+        #: The positions that the partner has had.
+        self.crossed = set()
+        #: Those that it had under a least interval since the gateway started, each with that.
+        self.paced = {}
         #: Each ID of each person of whom the partner has had a report.
         self.disclosed_under = set()
         self.learn()
@@ -70,9 +72,19 @@ class Names:
     def is_time_of(self, position, time):
         return abs(position.time - time) <= (self._time_error if position.redated else 1e-5)
 
-    def note_crossed(self, caller, position, report):
-        if caller.is_partner:
-            self.crossed.setdefault(position, time.time())
+    def note_crossed(self, position, interval):
+        """However many calls and rules, a partner gets one position of a radio in an interval.
+
+        A radio's last one follows when twice the interval has passed.
+        """
+        if position not in self.crossed and interval:
+            for other, its_interval in self.paced.items():
+                least = min(interval, its_interval)
+                is_close = other[:2] == position[:2] and 0 < position.time - other.time < least
+                waited = time.time() - other.received
+                assert not is_close or waited >= 2 * least, f"{position} is too soon after {other}"
+            self.paced[position] = interval
+        self.crossed.add(position)
 
     def note_disclosed(self, message, model):
         for name in {self.internal(report.user) for report in message.reports}:
@@ -107,6 +119,7 @@ class Scenario:
         self.radios = []
         self._broken = set()
         self._backup = None
+        self._terms_changed = 0
         self._restored = False
         self._lags = itertools.count(600, 13)
         self._callers = []
@@ -278,6 +291,7 @@ class Scenario:
         for world in self.worlds:
             await world.rotate_keys()
         self.names.learn()
+        self._terms_changed = time.time()
 
     async def suspend(self, suspended):
         self._set_policy(suspended=suspended)
@@ -355,9 +369,17 @@ class Scenario:
             self._broken.clear()
             await self.wait(self.world.reattach_seconds, checked=False)
 
+    async def blip(self, wire, name, arguments):
+        """Something changes during a short break."""
+        await self.damage(wire, "cut")
+        await self.step(name, arguments)
+        await self.mend()
+
     async def restart(self, name, saved):
         for world in self.worlds if saved else ():
             await world.checkpoint()
+        if name == "fire gateway":
+            self.names.paced.clear()
         await asyncio.gather(*(world.restart(name) for world in self.worlds))
         if name == "fire lms":
             await asyncio.gather(*(radios.attach() for radios in self.radios))
@@ -367,6 +389,7 @@ class Scenario:
         for world in self.worlds:
             await world.back_up()
         self._backup = copy.deepcopy(self.model)
+        await self.enrol(cast.CAT, ())  # in the twin too, a backup lacks something
 
     async def restore(self):
         if self._backup is None:
@@ -492,6 +515,11 @@ class Scenario:
                 away = now - stream.behind_since
                 if not watcher.answered or away > cast.REPLAY_WINDOW - _OLDEST_TOKEN:
                     watcher.excuses.add(v1.GAP_REASON_REPLAY_WINDOW)
+            # Radio states that were told under other terms are voided by a gap.
+            since = (stream.behind_since or now) - _OLDEST_TOKEN
+            other_terms = self._terms_changed > since or self._has_edge_within(since - now, 0)
+            if stream.hop != "local" and other_terms and watcher.has_had_states:
+                watcher.excuses.add(v1.GAP_REASON_REPLAY_WINDOW)
             if self.world.thins_bursts:
                 watcher.excuses.add(v1.GAP_REASON_SLOW_READER)
 
@@ -576,6 +604,7 @@ class Scenario:
 
     def _set_policy(self, **changes):
         self.model.policy = dataclasses.replace(self.model.policy, **changes)
+        self._terms_changed = time.time()
         self._observe()
 
     def _dated(self, rules):

@@ -212,7 +212,8 @@ class SimulatedWorld:
         self.gateway.runtime.changed()
 
     def follow_windows(self):
-        """What a gateway's own timer does."""
+        """What each process's own timer does."""
+        self.lms.services.runtime.follow_windows(time.time())
         self.gateway.runtime.changed()
 
     def damage(self, wire, state):

@@ -55,6 +55,7 @@ class Watcher:
         self.answered = False
         self.statuses = {}
         self.radios = {}
+        self.has_had_states = False
         self.heard = []
         self._positions = set()
         #: The users who have been shown without labels.
@@ -248,6 +249,7 @@ class Watcher:
     def _receive_state(self, state, moments):
         name = self._names.internal(state.user)
         key = (state.user, state.ue_label)
+        self.has_had_states = True
         if state.withheld:
             assert state.emergency == self.radios.pop(key)[0], "a withheld state tells something"
             return
@@ -284,7 +286,8 @@ class Watcher:
                 assert latitude == sighting.position.latitude
         self._positions.add((report.user, time, sighting.position.label, terms.precision))
         self.heard.append(Heard("report", name, time))
-        self._names.note_crossed(self.caller, sighting.position, report)
+        if self.caller.is_partner:
+            self._names.note_crossed(sighting.position, terms.interval)
         if not report.last_known:
             self._copies[name, time] += 1
             assert self._copies[name, time] <= max(1, self._facts[sighting.way.user, time]), (
@@ -302,7 +305,8 @@ class Watcher:
             for position in had
             if way.name == name and way.user == position.user
         ]
-        for each in sorted(sightings, key=lambda each: abs(each.position.time - time)):
+        found = []
+        for each in sightings:
             if not self._names.is_time_of(each.position, time):
                 continue
             if label not in ("", each.position.label) or (report.emergency and not each.emergency):
@@ -312,8 +316,9 @@ class Watcher:
                     self.caller, each.way, now, each.position, each.emergency
                 )
                 if terms and terms[:3] == form:
-                    return each, terms
-        raise AssertionError(f"a position crosses that may not, or not in this form: {report}")
+                    found.append((each, terms))
+        assert found, f"a position crosses that may not, or not in this form: {report}"
+        return min(found, key=lambda each: (abs(each[0].position.time - time), each[1].interval))
 
     # Holding the two together, once it has read all that there is
 

@@ -7,14 +7,14 @@ from functools import lru_cache
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from mcgw.border.session.subscription import Bookmark
+from mcgw.border.session.bookmark import FILTER_BITS, Bookmark
 from mcgw.model.errors import FieldError
 
 #: The branch of a joined token that holds the bookmark. No partner can have this name.
 BOOKMARK = "+"
 
 _NONCE_BYTES = 12
-_BOOKMARK = struct.Struct("<8sq")
+_BOOKMARK = struct.Struct(f"<8sq{FILTER_BITS // 8}s")
 #: Our own LMS's tokens have one size. Another's may grow with what is hidden.
 _PADDING_BYTES = 128
 _shared_cipher = lru_cache(maxsize=4)(AESSIV)
@@ -22,11 +22,15 @@ _shared_cipher = lru_cache(maxsize=4)(AESSIV)
 
 def pack_bookmark(bookmark: Bookmark, beside: bytes) -> bytes:
     """Padded, so that together with the LMS's token it has a round size."""
-    return _BOOKMARK.pack(*bookmark) + bytes(-len(beside) % _PADDING_BYTES)
+    stated = bookmark.stated.to_bytes(FILTER_BITS // 8)
+    return _BOOKMARK.pack(bookmark.fingerprint, bookmark.owed_from, stated) + bytes(
+        -len(beside) % _PADDING_BYTES
+    )
 
 
 def unpack_bookmark(data: bytes) -> Bookmark:
-    return Bookmark(*_BOOKMARK.unpack_from(data))
+    fingerprint, owed_from, stated = _BOOKMARK.unpack_from(data)
+    return Bookmark(fingerprint, owed_from, int.from_bytes(stated))
 
 
 class TokenSeal:

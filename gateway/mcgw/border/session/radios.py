@@ -93,6 +93,8 @@ class Radios:
         """The states to tell, without their user, each with what covers it."""
         groups: dict[str, list[tuple[Radio, Cover]]] = {label: [] for label in self.told}
         for label, radio in self.known.items():
+            if radio.withheld:
+                continue
             cover = radio.covering(fallback)
             # An emergency that is not covered must not show as a radio that is in none.
             is_secret = radio.emergency and not (radio.alarm_cover or radio.crossing)

@@ -11,12 +11,16 @@ first, so a way by which anything crosses is OK in that message, and what follow
 
 The gateway keeps no positions. When the terms change it attaches to the LMS again and asks for the
 last known ones, and meanwhile withdraws no status that they may well confirm.
+
+A stream that resumes under other terms does not know which radio states the caller holds, and some
+may be out of sight now, or go by another label. A gap voids them, and they are told afresh.
 """
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any
 
 from mcgw import v1
+from mcgw.border.session.bookmark import NOTHING_OWED, Bookmark, NameFilter, bit_of
 from mcgw.border.session.radios import Radios
 from mcgw.border.session.reports import Remarks
 from mcgw.border.session.session import (
@@ -34,16 +38,6 @@ from mcgw.model.locations import newest_location, report_time
 
 #: While a way has one of these, what was told of the user's radios stands.
 _SHOWN = (v1.RESULT_OK, v1.RESULT_PENDING, v1.RESULT_INTERRUPTED)
-_NOTHING_OWED = 2**63 - 1
-
-
-class Bookmark(NamedTuple):
-    """What a session puts in the resume token, since the next one may be in another process."""
-
-    #: Of the rules and the mapping under which the last known positions were sent.
-    fingerprint: bytes
-    #: An interval may have held back reports that were measured from then on, in nanoseconds.
-    owed_from: int
 
 
 class SubscriptionSession(PartnerSession):
@@ -56,6 +50,8 @@ class SubscriptionSession(PartnerSession):
     #: From the token that the stream resumed with, until the LMS has given its positions.
     _resumed: Bookmark | None = None
     _fingerprint = b""
+    #: By their internal IDs, the users who have a radio that was told as not normal.
+    _stated: NameFilter | None = None
     #: Outcomes that did not fit in the last message.
     _backlog: deque[v1.Outcome] | None = None
     #: The aliases and groups whose members the caller has been given in full.
@@ -64,19 +60,21 @@ class SubscriptionSession(PartnerSession):
     def begin(self, bookmark: Bookmark | None) -> v1.GatewayOptions:
         """For an inbound stream. Returns what to ask of the LMS."""
         self._fingerprint = self.table.authorizer.fingerprint()
-        if bookmark and bookmark != Bookmark(self._fingerprint, _NOTHING_OWED):
+        if bookmark and bookmark != Bookmark(self._fingerprint, NOTHING_OWED, 0):
             self._resumed = bookmark
         conditional = self.table.has_sets or not all(e.fast for e in self.table.users.values())
         skips_positions = bool(self.request.resume_token or self.request.updates_only)
-        wanted = skips_positions and (conditional or self._resumed is not None)
+        owes = bookmark is not None and bookmark[:2] != (self._fingerprint, NOTHING_OWED)
+        wanted = skips_positions and (conditional or owes)
         return v1.GatewayOptions(with_positions=wanted)
 
     def bookmark(self) -> Bookmark:
         owed_from = self.throttle.owed_from
-        own = Bookmark(self._fingerprint, _NOTHING_OWED if owed_from is None else owed_from)
-        if self._resumed:
-            return Bookmark(self._resumed.fingerprint, min(self._resumed.owed_from, own.owed_from))
-        return own
+        owed_from = NOTHING_OWED if owed_from is None else owed_from
+        stated = self._stated.bits if self._stated else 0
+        if old := self._resumed:
+            return Bookmark(old.fingerprint, min(old.owed_from, owed_from), old.stated | stated)
+        return Bookmark(self._fingerprint, owed_from, stated)
 
     def take_sync(self) -> bool:
         """Whether to attach to the LMS again now, asking for the last known positions."""
@@ -93,6 +91,9 @@ class SubscriptionSession(PartnerSession):
 
     def reauthorize(self, circumstances: Circumstances) -> None:
         super().reauthorize(circumstances)
+        # A new key renames labels, though no verdict changes.
+        stated = map(self.table.users.get, self._stated.names) if self._stated else ()
+        self.table.dirty.update(dict.fromkeys(filter(None, stated)))
         if self.inbound and not (self._stale or self._syncing):
             self._fingerprint = self.table.authorizer.fingerprint()
 
@@ -104,6 +105,8 @@ class SubscriptionSession(PartnerSession):
             self._lms_has_context = received.context is not None
         complete = self._note_outcomes(received)
         gaps = self._take_gaps(message) if message.gaps else []
+        if self._resumed and self._resumed.fingerprint != self._fingerprint:
+            gaps += self._doubted(received, self._resumed.stated, gaps)
         if received.context and received.context.positions:
             self._note_context(received, now)
         self._disclose_reports(received, now, remarks, audited=audited)
@@ -160,6 +163,21 @@ class SubscriptionSession(PartnerSession):
                 self.throttle.forget(user)
         message.ClearField("gaps")
         return found
+
+    def _doubted(
+        self, received: Received, stated: int, gaps: list[tuple[TargetEntry, v1.Gap]]
+    ) -> list[tuple[TargetEntry, v1.Gap]]:
+        """A gap for each user who is first named now, and of whom the caller may hold a state."""
+        reason = v1.GAP_REASON_REPLAY_WINDOW
+        voided = {entry for entry, gap in gaps if gap.reason == reason}
+        named = dict.fromkeys(entry for entry, *_ in received.outcomes if entry not in voided)
+        return [
+            (entry, v1.Gap(reason=reason))
+            for entry in named
+            if entry.verdict.kind == USER
+            and stated & bit_of(entry.verdict.internal)
+            and not any(way.told for way in entry.ways)
+        ]
 
     def _note_context(self, received: Received, now: float) -> None:
         """Positions that the caller is owed join the message's reports. The rest are only noted."""
@@ -324,6 +342,10 @@ class SubscriptionSession(PartnerSession):
             always_covered = all(way.entitlement.steady for way in entry.open_ways)
             if not entry.open_ways or (always_covered and radios.is_normal):
                 entry.radios = None
+        is_stated = bool(entry.radios and entry.radios.told)
+        if self.inbound and (is_stated or self._stated):
+            self._stated = self._stated or NameFilter()
+            self._stated.note(entry.verdict.internal, present=is_stated)
         entry.derive_fast_path()
 
     def _add_outcomes(self, message: Any, outcomes: list[v1.Outcome]) -> None:

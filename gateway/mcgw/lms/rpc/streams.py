@@ -145,6 +145,8 @@ class Streams:
                     self.router.route(entry, self.router.followed_reports(entry), replay, now())
                     await asyncio.sleep(0)
                 position = min(entry.last, head)
+                if position == head:
+                    break  # the rest is in the tail
         while replay.tail:
             for _ in range(min(len(replay.tail), len(replay.tail) // 2 + 20)):
                 self.router.route(*replay.tail.popleft(), replay, now())
