@@ -3,6 +3,7 @@
 from mcgw.client.calls import Client
 from mcgw.client.outbox import Receipt
 from mcgw.client.radio import Radio
+from mcgw.client.radio_states import RadioEvent, RadioStates, RadioStatus
 from mcgw.client.subscription import Subscription
 from mcgw.client.uplink import Uplink
 from mcgw.model.errors import BadFileError, CallError, FieldError, McgwError
@@ -14,6 +15,9 @@ __all__ = [
     "FieldError",
     "McgwError",
     "Radio",
+    "RadioEvent",
+    "RadioStates",
+    "RadioStatus",
     "Receipt",
     "Subscription",
     "Uplink",

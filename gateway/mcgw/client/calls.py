@@ -4,7 +4,7 @@ import copy
 import math
 import os
 import secrets
-from collections.abc import AsyncGenerator, Iterable, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from contextlib import aclosing
 from pathlib import Path
 from typing import Any, Self, TypeAlias, TypeVar, cast
@@ -14,13 +14,15 @@ from pydantic import ValidationError
 
 from mcgw import v1
 from mcgw.client.connection import Connection
+from mcgw.client.radio_states import keep_last_states
 from mcgw.client.settings import ClientSettings, load_settings
 from mcgw.client.subscription import Subscription
 from mcgw.model import flows, times
-from mcgw.model.errors import FieldError
+from mcgw.model.errors import FieldError, printable
 from mcgw.model.ids import canonical_field
 from mcgw.model.requests import check_request
 from mcgw.pki.peers import users_of
+from mcgw.transport import logs
 from mcgw.transport.forward import DEFAULT_TIMEOUT
 
 #: One ID, or several.
@@ -123,6 +125,7 @@ class Client:
             users, aliases=aliases, groups=groups, last_known_only=last_known_only
         ):
             merged.MergeFrom(response)
+        keep_last_states(merged)
         return merged
 
     def locate_each(
@@ -224,7 +227,7 @@ class Client:
         stream = self._connection.stream(flows.TRIGGER_REPORTING, request, timeout)
         async with aclosing(stream):
             async for response in stream:
-                if response.reports or response.outcomes or response.gaps:
+                if flows.has_news(response):
                     yield response
 
     async def history_status(self, user: str) -> v1.GetHistoryStatusResponse:
@@ -286,11 +289,19 @@ class Client:
         user: str = "",
         ue_label: str = "",
         dialect: v1.XmlDialect.ValueType = v1.XML_DIALECT_UNSPECIFIED,
+        on_warning: Callable[[str], object] | None = None,
     ) -> list[v1.Report]:
-        """Hand in a TS 24.379 location-info body. Returns its reports once they are on disk."""
+        """Hand in a TS 24.379 location-info body. Returns its reports once they are on disk.
+
+        What the LMS dropped or assumed goes to `on_warning`, and to the `mcgw` logger.
+        """
         radio = v1.RadioId(user=user, ue_label=ue_label)
         request = v1.SubmitXmlReportRequest(radio=radio, body=body, dialect=dialect)
         answer = await self._connection.call(_SUBMIT_XML_REPORT, request, self._timeout)
+        for warning in answer.warnings:
+            logs.recurring("location XML mended", "", why=printable(warning, 2000))
+            if on_warning:
+                on_warning(warning)
         return list(answer.reports)
 
     def _named(self) -> v1.Requester:

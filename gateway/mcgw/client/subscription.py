@@ -5,6 +5,7 @@ from typing import Self
 
 from mcgw import v1
 from mcgw.client.connection import Connection
+from mcgw.client.radio_states import RadioEvent, RadioStates
 from mcgw.model.errors import CallError
 from mcgw.model.flows import (
     CANCEL_SUBSCRIPTION,
@@ -24,9 +25,10 @@ _UNCONFIRMED = (v1.RESULT_UNAVAILABLE, v1.RESULT_FAILED, v1.RESULT_OVER_LIMIT)
 class Subscription:
     """Made by `Client.subscribe`. Enter it with `async with`, and read it with `async for`.
 
-    Each message holds reports, outcomes or gaps; heartbeats are left out. When the connection
-    breaks, every target gets RESULT_INTERRUPTED, and later RESULT_OK and what was missed, with no
-    duplicates. The iteration ends when every target has ended. A timeout around a read is safe.
+    Each message holds reports, outcomes, gaps or radio states; heartbeats are left out. When the
+    connection breaks, every target gets RESULT_INTERRUPTED, and later RESULT_OK and what was
+    missed, with no duplicates. The iteration ends when every target has ended. A timeout around a
+    read is safe.
     """
 
     def __init__(self, connection: Connection, request: v1.SubscribeRequest, keep: bool) -> None:
@@ -36,7 +38,13 @@ class Subscription:
         self.resume_token = request.resume_token
         #: After leaving: whether the lease may live on until it lapses.
         self.lease_remains = False
-        self._connection, self._request, self._keep = connection, request, keep
+        #: Each radio's emergency and link, after the messages read so far.
+        self.radios = RadioStates()
+        #: What the message that was read last has changed of those.
+        self.radio_events: list[RadioEvent] = []
+        self._connection = connection
+        self._request = request
+        self._keep = keep
         self._active = dict.fromkeys(listed(request.targets), v1.RESULT_PENDING)
         self._reading: asyncio.Task[v1.SubscribeResponse | None] | None = None
         self._entered = False
@@ -94,6 +102,7 @@ class Subscription:
                 else:
                     del self._active[target]
             if has_news(response):
+                self.radio_events = self.radios.apply(response)
                 return response
         raise StopAsyncIteration
 
