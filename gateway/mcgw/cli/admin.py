@@ -10,7 +10,15 @@ import grpc
 from pydantic import ConfigDict
 
 from mcgw import v1
-from mcgw.cli.common import ADDRESS, PATH, gateway_config_option, json_option, print_json
+from mcgw.cli.common import (
+    ADDRESS,
+    PATH,
+    gateway_config_option,
+    json_option,
+    key_file,
+    key_option,
+    print_json,
+)
 from mcgw.formats.config import load_config
 from mcgw.model.errors import McgwError
 from mcgw.model.settings import Section
@@ -37,7 +45,7 @@ _OPTIONS = (
         metavar="FILE",
         help="An operator's certificate.  [default: certs/operator.crt]",
     ),
-    click.option("--key", type=PATH, metavar="FILE", help="Its key.  [default: beside --cert]"),
+    key_option,
     click.option(
         "--ca", type=PATH, metavar="FILE", help="The system's CA certificate.  [default: inside.ca]"
     ),
@@ -60,7 +68,7 @@ def _route(config: Path, **flags: Any) -> Route:
         sans = sans_of(read_certificates(inside.cert)[0])
         name = name or next((san[4:] for san in sans if san.startswith("dns:")), None)
     cert = flags["cert"] or config.parent / "certs" / "operator.crt"
-    key = flags["key"] or cert.with_suffix(".key")
+    key = key_file(cert, flags["key"])
     return Route([server], Credentials.load(cert, key), Trust.load(ca), name)
 
 

@@ -70,6 +70,16 @@ def file_in(path: Path, name: str) -> Path:
     return path / name if path.is_dir() else path
 
 
+def key_file(cert: Path, key: Path | None) -> Path:
+    """What --key says, or else the file beside the certificate: X.key for X.crt."""
+    return key or cert.parent / f"{cert.stem}.key"
+
+
+key_option = click.option(
+    "--key", type=PATH, metavar="FILE", help="Its key.  [default: beside --cert]"
+)
+
+
 def config_option(default: str, what: str) -> Callable[[Any], Any]:
     return click.option(
         "-c",

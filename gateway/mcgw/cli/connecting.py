@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 from pydantic import ValidationError
 
-from mcgw.cli.common import ADDRESS, ID, PATH, file_in
+from mcgw.cli.common import ADDRESS, ID, PATH, file_in, key_file, key_option
 from mcgw.client import Client, McgwError
 from mcgw.client.settings import load_settings
 from mcgw.model.errors import printable
@@ -33,7 +33,7 @@ _OPTIONS = (
     ),
     click.option("--server-name", metavar="NAME", help="The name in the LMS's certificate."),
     click.option("--cert", type=PATH, metavar="FILE", help="Our certificate."),
-    click.option("--key", type=PATH, metavar="FILE", help="Its key.  [default: beside --cert]"),
+    key_option,
     click.option("--ca", type=PATH, metavar="FILE", help="The system's CA certificate."),
 )
 _REQUESTER_OPTIONS = (
@@ -45,8 +45,9 @@ _REQUESTER_OPTIONS = (
 def make_client(config: Path | None, **flags: Any) -> Client:
     """With all four needed flags and no -c, a client.toml that happens to be here is not read."""
     given = {name: value for name, value in flags.items() if value}
-    if "cert" in given and (beside := given["cert"].parent / f"{given['cert'].stem}.key").is_file():
-        given.setdefault("key", beside)
+    # With no key beside the certificate, that of client.toml serves.
+    if "cert" in given and (key := key_file(given["cert"], given.get("key"))).is_file():
+        given["key"] = key
     missing = [flag for name, flag in _NEEDED.items() if name not in given]
     if config is None and missing and not _DEFAULT.exists():
         raise click.UsageError(
