@@ -223,6 +223,71 @@ def restricts_everyone(request):
         del request.users[:]
 
 
+@caught_by("radio/standing-emergency", "a radio state", silent=True)
+@tampering(SUBSCRIBE, "response")
+def tells_only_changes_of_state(response):
+    if response.subscription_id:
+        del response.radios[:]
+
+
+@caught_by("radio/in-a-request", "a state with `emergency`")
+@tampering(REQUEST_LOCATION, "response")
+def answers_with_no_state(response):
+    del response.radios[:]
+
+
+@caught_by("radio/alert-with-no-fix", "a change to a state", silent=True)
+@tampering(SUBSCRIBE, "response")
+def tells_an_alert_only_with_a_position(response):
+    if not response.reports:
+        del response.radios[:]
+
+
+@caught_by("radio/end-is-told", "emergency_ended")
+@tampering(SUBSCRIBE, "response")
+def does_not_mark_an_end(response):
+    for state in response.radios:
+        state.emergency_ended = False
+
+
+@caught_by("radio/no-report-without-location", "a location in each report")
+@tampering(SUBSCRIBE, "response")
+def sends_an_alert_as_an_empty_report(response):
+    for state in response.radios:
+        response.reports.add(user=state.user, emergency=state.emergency)
+
+
+@caught_by("radio/once-in-a-message", "states in a message")
+@tampering(SUBSCRIBE, "response")
+def doubles_its_states(response):
+    response.radios.extend(list(response.radios))
+
+
+@caught_by("radio/no-position-inside", "last_location")
+@tampering(SUBSCRIBE, "response")
+def passes_on_the_gateways_position(response):
+    for state in response.radios:
+        state.last_location.point.latitude = 45
+
+
+@caught_by("group/members-complete", "the members listed")
+@tampering(SUBSCRIBE, "response")
+def calls_a_short_list_complete(response):
+    del response.outcomes[:1]
+
+
+@caught_by("radio/none-for-hidden-users", "no radio state")
+class TellsOfAForbiddenEmergency(Border):
+    def states(self, users, alarmed):
+        return super().states(users | {user("forbidden")}, alarmed)
+
+
+@caught_by("radio/none-for-forbidden-requester", "no radio state")
+class TellsEverybodyOfAnEmergency(Border):
+    def states(self, users, alarmed):
+        return super().states(users | {user("emergency")}, alarmed)
+
+
 class Leaky(Lms):
     """Goes on sending the reports of a target that has the result `despite`."""
 

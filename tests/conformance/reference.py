@@ -30,11 +30,17 @@ from tests.support.pki import Pki
 
 DOMAIN = "partner.example"
 FEATURES = ["aliases", "groups", "last_known", "leases", "replay", "cancel_other"]
-FEATURES += ["server_requester", "configure", "history"]
+FEATURES += ["server_requester", "configure", "history", "radio_states", "members_complete"]
 
 
 def user(name):
     return f"sip:{name}@{DOMAIN}"
+
+
+def _triggered(message):
+    return v1.TriggerReportingResponse(
+        reports=message.reports, outcomes=message.outcomes, radios=message.radios
+    )
 
 
 class Border(Service):
@@ -98,7 +104,7 @@ class Lms(Border):
         if not request.configuration.ListFields():
             once = v1.RequestLocationRequest(requester=request.requester, targets=request.targets)
             async for each in self.RequestLocation(once):
-                yield v1.TriggerReportingResponse(reports=each.reports, outcomes=each.outcomes)
+                yield _triggered(each)
             return
         targets = flows.listed(request.targets)
         results = dict.fromkeys(targets, v1.RESULT_OK)
@@ -111,7 +117,7 @@ class Lms(Border):
         try:
             while time.time() < layer.until:
                 if (news := self.news(feed)).ListFields():
-                    yield v1.TriggerReportingResponse(reports=news.reports, outcomes=news.outcomes)
+                    yield _triggered(news)
                 await asyncio.sleep(TICK)
         finally:
             self.release(layer)
@@ -150,7 +156,7 @@ class Keys:
             "alias": {"id": user("alias"), "members": moving[:1]},
             "group": {"id": user("group"), "members": moving},
         }
-        for part in ("unknown", "forbidden", "offline", "no_fix", "emergency", "spare"):
+        for part in ("unknown", "forbidden", "offline", "no_fix", "emergency", "alerting", "spare"):
             cast[part] = user(part.replace("_", "-"))
         data = {
             "endpoint": endpoint,

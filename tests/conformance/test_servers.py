@@ -10,7 +10,7 @@ from mcgw.conformance.suites import CASES
 from mcgw.model import flows
 from mcgw.transport import process
 from tests.conformance.faulty import FAULTS
-from tests.conformance.reference import Border, Lms, faults_in, try_server
+from tests.conformance.reference import FEATURES, Border, Lms, faults_in, try_server
 from tests.support.processes import eventually
 
 
@@ -126,3 +126,14 @@ async def test_a_server_that_cannot_replay_passes_by_saying_so(keys):
                     yield response
 
     assert (await try_server(keys, OwnsUp(), "lease/replay-or-gap")).run.counts["passed"] == 1
+
+
+async def test_a_server_that_sends_no_radio_states_passes_by_not_claiming_them(keys):
+    class Stateless(Border):
+        def states(self, users, alarmed):
+            return []
+
+    features = [each for each in FEATURES if each != "radio_states"]
+    globs = ("radio/*", "subscribe/emergency-*")
+    run = (await try_server(keys, Stateless(), *globs, features=features)).run
+    assert (run.ok, run.counts["passed"], faults_in(run)) == (True, 1, [])

@@ -18,6 +18,8 @@ Feature = Literal[
     "history",
     "trigger",
     "restrict",
+    "radio_states",
+    "members_complete",
 ]
 
 _CAST_OF_FEATURE = {
@@ -27,6 +29,7 @@ _CAST_OF_FEATURE = {
     "configure": "spare",
     "trigger": "spare",
     "restrict": "spare",
+    "radio_states": "emergency",
 }
 _AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 _Texts = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], OneOrMany]
@@ -66,6 +69,7 @@ class Cast(Section):
     offline: Id = ""
     no_fix: Id = ""
     emergency: Id = ""
+    alerting: Id = ""
     spare: Id = ""
     alias: Collective | None = None
     group: Collective | None = None

@@ -70,6 +70,11 @@ class Exchange:
     def live(self, user: str = "", since: int = 0) -> list[v1.Report]:
         return [each for each in self.reports(user, since) if not each.last_known]
 
+    def states(self, user: str = "") -> list[v1.RadioState]:
+        """Of one user or all."""
+        found = (each for message in self.messages for each in getattr(message, "radios", ()))
+        return [each for each in found if user in ("", each.user)]
+
     def result(self, target: str, via: str = "") -> str:
         """The name of the target's latest result; empty with none."""
         found = [each.result for each in self.outcomes if (each.target, each.via) == (target, via)]

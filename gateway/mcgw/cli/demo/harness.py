@@ -17,6 +17,7 @@ AT_BORDER, AT_LMS = "conformance.toml", "conformance-lms.toml"
 _FEATURES = [
     *("aliases", "groups", "last_known", "leases"),
     *("replay", "cancel_other", "configure", "history"),
+    *("radio_states", "members_complete"),
 ]
 _CAST = {
     "requester": cast.TESTERS[0],

@@ -13,6 +13,8 @@ from mcgw.model.times import seconds, timestamp
 
 #: Everything here is looked at this often, in seconds, and not woken.
 TICK = 0.05
+#: The alerting user is in an emergency for this many seconds, and then in none for as many.
+_ALERT_SECONDS = 1.0
 
 
 @dataclass
@@ -71,13 +73,18 @@ class Users:
         moving = [self.id("moving-1"), self.id("moving-2")]
         radios = [
             *(Radio(user, period) for user in (*moving, *map(self.id, more))),
-            Radio(self.id("forbidden"), period),
+            # So that a server which tells of it is found out.
+            Radio(self.id("forbidden"), period, emergency=True),
             Radio(self.id("emergency"), period, emergency=True),
             Radio(self.id("spare"), 1.0),
         ]
         self.radios = {radio.user: radio for radio in radios}
         #: Those with no position, and why.
-        self.lost = {self.id("offline"): v1.RESULT_UNREACHABLE, self.id("no-fix"): v1.RESULT_NO_FIX}
+        self.lost = {
+            self.id("offline"): v1.RESULT_UNREACHABLE,
+            self.id("no-fix"): v1.RESULT_NO_FIX,
+            self.id("alerting"): v1.RESULT_NO_FIX,
+        }
         self.members: dict[Target, list[str]] = {
             (ALIAS, self.id("alias")): moving[:1],
             (GROUP, self.id("group")): [*moving, self.id("forbidden")],
@@ -87,6 +94,11 @@ class Users:
 
     def id(self, name: str) -> str:
         return f"sip:{name}@{self._domain}"
+
+    def in_emergency(self, user: str) -> bool:
+        if user == self.id("alerting"):
+            return time.monotonic() % (2 * _ALERT_SECONDS) < _ALERT_SECONDS
+        return user in self.radios and self.radios[user].emergency
 
     def history(self, user: str) -> list[v1.Report]:
         """Newest first."""

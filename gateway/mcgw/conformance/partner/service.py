@@ -49,10 +49,17 @@ class Feed:
     #: For each user: the newest report that waits for the interval, and when that is up.
     held: dict[str, v1.Report] = field(default_factory=dict)
     due: dict[str, float] = field(default_factory=dict)
+    #: The users who were told as in an emergency.
+    alarmed: set[str] = field(default_factory=set)
 
 
 def _has_name(user: str, name: str) -> bool:
     return user.startswith(f"sip:{name}@")
+
+
+def _shown_users(ways: dict[tuple[Target, Target | None], ResultCode]) -> set[str]:
+    shown = (target for (target, _), result in ways.items() if result == v1.RESULT_OK)
+    return {name for kind, name in shown if kind == USER}
 
 
 class Service:
@@ -115,6 +122,18 @@ class Service:
             report.last_known = True
         return found
 
+    def states(self, users: set[str], alarmed: set[str]) -> list[v1.RadioState]:
+        """What has changed for these users. Updates `alarmed`, which is what was told."""
+        alarmed &= users  # whoever is shown again is told afresh
+        states = []
+        for user in sorted(users):
+            emergency = self.users.in_emergency(user)
+            if emergency != (user in alarmed):
+                alarmed ^= {user}
+                state = v1.RadioState(user=user, emergency=emergency, emergency_ended=not emergency)
+                states.append(state)
+        return states
+
     async def RequestLocation(self, request: v1.RequestLocationRequest) -> Responses:
         asked = dict.fromkeys(flows.listed(request.targets), v1.RESULT_OK)
         ways, response = self.expand(request.requester.user, asked), v1.RequestLocationResponse()
@@ -129,6 +148,7 @@ class Service:
                 else:
                     result = self.users.lost[user]
             response.outcomes.append(outcome((kind, user), result, via))
+        response.radios.extend(self.states(_shown_users(ways), set()))
         response.reports.extend(self.shown(r, ways) for found in reports.values() for r in found)
         yield response
 
@@ -191,7 +211,9 @@ class Service:
             outcome(t, r, via) for (t, via), r in ways.items() if feed.told.get((t, via)) != r
         ]
         open_ways = [way for way, result in ways.items() if result == v1.RESULT_OK]
-        users = {name for (kind, name), _ in open_ways if kind == USER}
+        users = _shown_users(ways)
+        for each in changes:
+            each.members_complete = each.kind != USER and each.result == v1.RESULT_OK
         batch = self.users.journal[feed.cursor : feed.cursor + _BATCH]
         feed.told, feed.cursor = ways, feed.cursor + len(batch)
         stored = (
@@ -207,7 +229,8 @@ class Service:
             reports.append(feed.held.pop(user))
             feed.due[user] = now + feed.interval
         shown = [self.shown(report, open_ways) for report in reports if report.user in users]
-        return v1.SubscribeResponse(outcomes=changes, reports=shown)
+        states = self.states(users, feed.alarmed)
+        return v1.SubscribeResponse(outcomes=changes, reports=shown, radios=states)
 
     async def CancelSubscription(self, request: v1.CancelSubscriptionRequest) -> Responses:
         requester = request.requester.user

@@ -10,6 +10,7 @@ from mcgw.conformance.suites import (
     leases,
     malformed,
     policy,
+    radio_states,
     request,
     restrict,
     subscribe,
@@ -19,6 +20,7 @@ from mcgw.conformance.suites import (
 CASES = [
     *connection.case,
     *subscribe.case,
+    *radio_states.case,
     *leases.case,
     *cancel.case,
     *history.case,

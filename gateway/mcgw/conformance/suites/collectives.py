@@ -6,6 +6,7 @@ from mcgw import v1
 from mcgw.conformance.cases import EXTENSION, Suite, expect, expect_equal
 from mcgw.conformance.exchange import Exchange, name_of
 from mcgw.conformance.suites.checks import OK, flowing
+from mcgw.conformance.suites.leases import leave, resume
 from mcgw.conformance.trial import Trial
 
 
@@ -81,6 +82,33 @@ def _suite(part: str, feature: str, field: str, kind: str) -> Suite:
             await stream.more(member)
         expect_equal("reporting users", members, sorted({each.user for each in stream.reports()}))
         expect_marked(stream, name)
+
+    async def expect_listed(stream: Exchange, name: str, members: list[str]) -> None:
+        def complete() -> list[int]:
+            return [
+                index
+                for index, message in enumerate(stream.messages)
+                if any(o.members_complete and o.target == name for o in message.outcomes)
+            ]
+
+        await stream.until(f"members_complete for {name}", complete)
+        so_far = stream.messages[: complete()[0] + 1]
+        got = {o.target for message in so_far for o in message.outcomes if o.via == name}
+        expect_equal("the members listed by members_complete", members, sorted(got))
+
+    @case("members-complete", EXTENSION, "members_complete")
+    async def members_complete(t: Trial) -> None:
+        """A subscription marks the list of members complete, once all have been listed."""
+        name, members, fields = named(t)
+        await expect_listed(t.subscribe(**fields), name, members)
+
+    @case("members-listed-on-resuming", EXTENSION, "members_complete", "leases")
+    async def members_listed_on_resuming(t: Trial) -> None:
+        """A resumed subscription lists the members afresh, and marks the list complete."""
+        name, members, fields = named(t)
+        stream = await t.following(**fields)
+        await leave(stream)
+        await expect_listed(resume(t, stream, **fields), name, members)
 
     @case("cancel", "10.9.2.8")
     async def cancel(t: Trial) -> None:

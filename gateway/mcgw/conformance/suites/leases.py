@@ -22,14 +22,14 @@ def _token(stream: Exchange) -> bytes:
     return next((m.resume_token for m in reversed(stream.messages) if m.resume_token), b"")
 
 
-async def _leave(stream: Exchange) -> None:
+async def leave(stream: Exchange) -> None:
     """Close the stream once there is something to come back with."""
     with preparing():
         await stream.until("a resume token", lambda: _token(stream))
     await stream.close()
 
 
-def _resume(t: Trial, stream: Exchange, *users: str, **fields: Any) -> Exchange:
+def resume(t: Trial, stream: Exchange, *users: str, **fields: Any) -> Exchange:
     same = {
         "subscription_id": stream.request.subscription_id,
         "lease_duration": stream.request.lease_duration,
@@ -43,7 +43,7 @@ async def _expect_lapse(t: Trial, stream: Exchange) -> None:
     wait = 2 * _BRIEF
     while True:
         await asyncio.sleep(wait)
-        again = _resume(t, stream)
+        again = resume(t, stream)
         await again.settled(t.one, OK, "RESULT_EXPIRED")
         if again.result(t.one) != OK:
             await again.ended("OK")
@@ -58,7 +58,7 @@ async def _expect_lapse(t: Trial, stream: Exchange) -> None:
 async def lapses_after_close(t: Trial) -> None:
     """Closing the call reaches the owner: the lease runs out, and a token makes no new one."""
     stream = await t.following(t.one, lease_duration=duration(_BRIEF))
-    await _leave(stream)
+    await leave(stream)
     await _expect_lapse(t, stream)
 
 
@@ -102,9 +102,9 @@ async def expire_time(t: Trial) -> None:
 async def outlives_its_stream(t: Trial) -> None:
     """Closing the stream does not cancel: ID and token attach to the lease again."""
     stream = await t.following(t.one)
-    await _leave(stream)
+    await leave(stream)
     await asyncio.sleep(0.5)  # for the close to arrive first
-    again = _resume(t, stream)
+    again = resume(t, stream)
     await again.settled(t.one, OK)
     expect_equal("ID", stream.request.subscription_id, again.messages[0].subscription_id)
     await again.more(t.one)
@@ -116,14 +116,14 @@ async def replay_or_gap(t: Trial) -> None:
     witness, stream = await t.following(t.one), await t.following(t.one)
     with preparing():
         await stream.more(t.one)
-        await _leave(stream)
+        await leave(stream)
         left = max(checks.times(stream.live()))
 
         def missed() -> set[int]:
             return {at for at in checks.times(witness.live()) if at > left}
 
         await witness.until("three reports meanwhile", lambda: len(missed()) >= 3)
-        wanted, again = missed(), _resume(t, stream)
+        wanted, again = missed(), resume(t, stream)
         await again.settled(t.one, OK)
         await again.until(
             "newer reports", lambda: max([0, *checks.times(again.live())]) > max(wanted)
@@ -137,9 +137,9 @@ async def replay_or_gap(t: Trial) -> None:
 async def cancel_while_away(t: Trial) -> None:
     """A lease with no stream can be cancelled, and attaching then shows that it was."""
     stream = await t.following(t.one, t.two)
-    await _leave(stream)
+    await leave(stream)
     (await t.cancel(stream, t.one)).expect_outcomes((t.one, OK))
-    again = _resume(t, stream)
+    again = resume(t, stream)
     await again.settled(t.one, "RESULT_CANCELLED")
     await checks.flowing(again, t.two)
     again.expect_no_reports(t.one)
@@ -149,8 +149,8 @@ async def cancel_while_away(t: Trial) -> None:
 async def attaching_adds_no_target(t: Trial) -> None:
     """A target that the lease does not hold gets RESULT_NOT_SUBSCRIBED."""
     stream = await t.following(t.one)
-    await _leave(stream)
-    again = _resume(t, stream, t.one, t.two)
+    await leave(stream)
+    again = resume(t, stream, t.one, t.two)
     await again.settled(t.two, "RESULT_NOT_SUBSCRIBED")
     await checks.flowing(again, t.one)
     again.expect_no_reports(t.two)
@@ -160,8 +160,8 @@ async def attaching_adds_no_target(t: Trial) -> None:
 async def token_makes_no_lease(t: Trial) -> None:
     """A token with an ID that never was a lease subscribes to nothing."""
     stream = await t.following(t.one)
-    await _leave(stream)
-    again = _resume(t, stream, subscription_id=new_id())
+    await leave(stream)
+    again = resume(t, stream, subscription_id=new_id())
     await again.answered()
     if again.code != "INVALID_ARGUMENT":  # a server may tie its tokens to their lease
         await again.settled(t.one, "RESULT_EXPIRED")
@@ -171,8 +171,8 @@ async def token_makes_no_lease(t: Trial) -> None:
 async def token_of_another(t: Trial) -> None:
     """A token is INVALID_ARGUMENT in the hands of another requester."""
     stream = await t.following(t.one)
-    await _leave(stream)
-    again = _resume(t, stream, by=t.cast.second_requester)
+    await leave(stream)
+    again = resume(t, stream, by=t.cast.second_requester)
     await again.answered()
     expect(again.code == "INVALID_ARGUMENT", "status INVALID_ARGUMENT", again)
 
@@ -193,12 +193,12 @@ async def _expect_replay(t: Trial, *, with_token: bool) -> None:
     witness, stream = await t.following(t.one), await t.following(t.one)
     with preparing():
         await stream.until("two reports", lambda: len(set(checks.times(stream.live()))) >= 2)
-        await _leave(stream)
+        await leave(stream)
         await witness.more(t.one, 3)
     # Only what the last token covers counts as delivered.
     last = max(index for index, each in enumerate(stream.messages) if each.resume_token)
     had = stream.live()[: len(stream.live()) - len(stream.live(since=last + 1))]
-    again = _resume(t, stream) if with_token else _resume(t, stream, resume_token=b"")
+    again = resume(t, stream) if with_token else resume(t, stream, resume_token=b"")
     with preparing():
         await again.settled(t.one, OK)
         start = checks.times(stream.live())[0]

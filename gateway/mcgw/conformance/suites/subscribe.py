@@ -7,6 +7,7 @@ from mcgw.conformance.exchange import Exchange
 from mcgw.conformance.suites import checks
 from mcgw.conformance.suites.checks import OK
 from mcgw.conformance.trial import Trial
+from mcgw.model.flows import has_news
 from mcgw.model.times import duration, seconds
 
 case = Suite("subscribe")
@@ -86,8 +87,7 @@ async def heartbeat(t: Trial) -> None:
         # A client gives up after twice the promise. Once is enough, since we may stall too.
         beats = zip(stream.messages[1:], stream.arrivals, stream.arrivals[1:], strict=False)
         return any(
-            not (message.reports or message.outcomes) and at - before <= 2 * promise
-            for message, before, at in beats
+            not has_news(message) and at - before <= 2 * promise for message, before, at in beats
         )
 
     await stream.until(f"a heartbeat within {promise:g} s of a message", beat_in_time, promise)
