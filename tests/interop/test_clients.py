@@ -1,8 +1,11 @@
 """The example clients, on stubs generated for their languages, against the demo."""
 
+import asyncio
 import subprocess
 
 import pytest
+
+from mcgw.client import Uplink
 
 pytestmark = [pytest.mark.tooling, pytest.mark.timeout(900)]
 
@@ -71,6 +74,17 @@ async def test_five_flows_through_the_own_lms(client, demo):
 
 async def test_five_flows_at_the_partners_border(at_the_border, demo):
     assert printed_positions(at_the_border()) <= await recorded_positions(demo)
+
+
+async def test_an_alert_with_no_fix_is_shown(at_the_border, demo):
+    async with demo.client("fire") as owner, Uplink(owner) as uplink:
+        radio = uplink.radio("sip:u1005@fire.internal", ue_label="Indoors")
+        radio.start_emergency()
+        await uplink.flush()
+        done = await asyncio.to_thread(at_the_border, user="sip:engine-5@fire.example")
+        radio.end_emergency()
+    assert done.stdout == "radio: sip:engine-5@fire.example EMERGENCY\n"
+    assert "got RESULT_NO_FIX" in done.stderr
 
 
 def test_a_denied_target_fails_the_run(at_the_border):

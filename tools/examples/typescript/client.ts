@@ -7,7 +7,7 @@ import { createGrpcTransport } from "@connectrpc/connect-node";
 import { ErrorInfoSchema } from "./gen/google/rpc/error_details_pb.js";
 import { Element, ParameterStatus } from "./gen/mcgw/v1/configuration_pb.js";
 import { type Outcome, Result } from "./gen/mcgw/v1/identity_pb.js";
-import type { Location, Report } from "./gen/mcgw/v1/location_pb.js";
+import type { Location, RadioState, Report } from "./gen/mcgw/v1/location_pb.js";
 import { LocationService, type SubscribeResponse } from "./gen/mcgw/v1/location_service_pb.js";
 
 type Stream = AsyncIterator<SubscribeResponse>;
@@ -36,6 +36,7 @@ async function run() {
   const first = await receive(stream);
   expect(first.outcomes, Result.OK, Result.PENDING);
   console.log(`subscribe: ${first.subscriptionId}`);
+  printStates(first.radios);
   const hasAccuracy = (location: Location) => location.horizontalAccuracyMetres !== undefined;
   for (let count = 0; count < 2; count++) {
     print("notification", await next(stream, hasAccuracy));
@@ -62,6 +63,7 @@ async function locate() {
   const reports: Report[] = [];
   const outcomes: Outcome[] = [];
   for await (const message of service.requestLocation({ requester, targets })) {
+    printStates(message.radios);
     reports.push(...message.reports);
     outcomes.push(...message.outcomes);
   }
@@ -92,7 +94,9 @@ async function receive(stream: Stream): Promise<SubscribeResponse> {
 /** The next notification that is wanted. A message may hold several, or none. */
 async function next(stream: Stream, wanted: (location: Location) => boolean): Promise<Location> {
   for (;;) {
-    const found = (await receive(stream)).reports.map(newest).find(wanted);
+    const message = await receive(stream);
+    printStates(message.radios);
+    const found = message.reports.map(newest).find(wanted);
     if (found) return found;
   }
 }
@@ -116,6 +120,19 @@ function expect(outcomes: (Outcome | undefined)[], wanted: Result, alternative =
 
 function print(step: string, { point }: Location) {
   console.log(`${step}: ${user} ${point?.latitude} ${point?.longitude}`);
+}
+
+/** Emergencies and lost links, which may come with no report at all. */
+function printStates(states: RadioState[]) {
+  for (const state of states) {
+    let words = "no emergency";
+    // Once it is withheld the other fields are out of date, and no end will follow.
+    if (state.withheld) words = "state unknown";
+    else if (state.emergency) words = "EMERGENCY";
+    else if (state.emergencyEnded) words = "emergency ended";
+    if (!state.withheld && state.connected === false) words += ", link lost";
+    console.log(`radio: ${state.user} ${words}`);
+  }
 }
 
 run().catch((error: Error) => {

@@ -65,6 +65,7 @@ func (c client) run(ctx context.Context) {
 	must(err)
 	c.expect(first.Outcomes, pb.Result_RESULT_OK, pb.Result_RESULT_PENDING)
 	fmt.Println("subscribe:", first.SubscriptionId)
+	printStates(first.Radios)
 	hasAccuracy := func(l *pb.Location) bool { return l.HorizontalAccuracyMetres != nil }
 	for range 2 {
 		c.print("notification", c.next(stream, hasAccuracy))
@@ -89,6 +90,7 @@ func (c client) locate(ctx context.Context) {
 	})
 	must(err)
 	answer := readAll(stream.Recv, &pb.RequestLocationResponse{})
+	printStates(answer.Radios)
 	c.expect(answer.Outcomes, pb.Result_RESULT_OK)
 	fmt.Println("request: RESULT_OK")
 	check(len(answer.Reports) > 0, "RESULT_OK came with no report")
@@ -121,6 +123,7 @@ func (c client) next(stream subscription, wanted func(*pb.Location) bool) *pb.Lo
 		message, err := stream.Recv()
 		check(err != io.EOF, "the subscription ended early")
 		must(err)
+		printStates(message.Radios)
 		for _, report := range message.Reports {
 			if location := c.newest(report); wanted(location) {
 				return location
@@ -147,6 +150,25 @@ func (c client) expect(outcomes []*pb.Outcome, wanted ...pb.Result) {
 
 func (c client) print(step string, location *pb.Location) {
 	fmt.Println(step+":", c.user, location.Point.GetLatitude(), location.Point.GetLongitude())
+}
+
+// printStates shows emergencies and lost links, which may come with no report at all.
+func printStates(states []*pb.RadioState) {
+	for _, state := range states {
+		words := "no emergency"
+		switch {
+		case state.Withheld: // The other fields are out of date, and no end will follow.
+			words = "state unknown"
+		case state.Emergency:
+			words = "EMERGENCY"
+		case state.EmergencyEnded:
+			words = "emergency ended"
+		}
+		if !state.Withheld && state.Connected != nil && !*state.Connected {
+			words += ", link lost"
+		}
+		fmt.Println("radio:", state.User, words)
+	}
 }
 
 // readAll merges what is left of a stream into one message.

@@ -68,6 +68,7 @@ public final class Client {
     SubscribeResponse first = stream.next();
     expect(first.getOutcomesList(), Result.RESULT_OK, Result.RESULT_PENDING);
     System.out.println("subscribe: " + first.getSubscriptionId());
+    printStates(first.getRadiosList());
     for (int count = 0; count < 2; count++) {
       print("notification", next(stream, Location::hasHorizontalAccuracyMetres));
     }
@@ -87,6 +88,7 @@ public final class Client {
     var request = RequestLocationRequest.newBuilder().setRequester(requester).setTargets(targets);
     var answer = RequestLocationResponse.newBuilder();
     service.requestLocation(request.build()).forEachRemaining(answer::mergeFrom);
+    printStates(answer.getRadiosList());
     expect(answer.getOutcomesList(), Result.RESULT_OK);
     System.out.println("request: RESULT_OK");
     check(answer.getReportsCount() > 0, "RESULT_OK came with no report");
@@ -124,7 +126,9 @@ public final class Client {
   /** The next notification that is wanted. A message may hold several, or none. */
   Location next(Iterator<SubscribeResponse> stream, Predicate<Location> wanted) {
     while (stream.hasNext()) {
-      for (Report report : stream.next().getReportsList()) {
+      SubscribeResponse message = stream.next();
+      printStates(message.getRadiosList());
+      for (Report report : message.getReportsList()) {
         if (wanted.test(newest(report))) {
           return newest(report);
         }
@@ -152,6 +156,24 @@ public final class Client {
   void print(String step, Location location) {
     Point point = location.getPoint();
     System.out.println(step + ": " + user + " " + point.getLatitude() + " " + point.getLongitude());
+  }
+
+  /** Emergencies and lost links, which may come with no report at all. */
+  static void printStates(List<RadioState> states) {
+    for (RadioState state : states) {
+      String words = "no emergency";
+      if (state.getWithheld()) { // The other fields are out of date, and no end will follow.
+        words = "state unknown";
+      } else if (state.getEmergency()) {
+        words = "EMERGENCY";
+      } else if (state.getEmergencyEnded()) {
+        words = "emergency ended";
+      }
+      if (!state.getWithheld() && state.hasConnected() && !state.getConnected()) {
+        words += ", link lost";
+      }
+      System.out.println("radio: " + state.getUser() + " " + words);
+    }
   }
 
   static void check(boolean holds, String otherwise) {
