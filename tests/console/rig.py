@@ -46,6 +46,11 @@ class System:
             users = set(request.targets.users)
             queue.put_nowait(v1.SubscribeResponse(reports=[r for r in reports if r.user in users]))
 
+    def tell(self, **fields):
+        """Send a message as it is, on every stream."""
+        for queue in self.streams:
+            queue.put_nowait(v1.SubscribeResponse(**fields))
+
     @property
     def followed(self):
         return sorted(user for each in self.streams.values() for user in each.targets.users)
@@ -66,7 +71,9 @@ class System:
         try:
             yield answer(SUBSCRIBE, listed(request.targets), v1.RESULT_OK)
             while True:
-                yield await queue.get()
+                if isinstance(message := await queue.get(), CallError):
+                    raise message
+                yield message
         finally:
             del self.streams[queue]
 

@@ -101,7 +101,26 @@ async def test_an_emergency_appears_in_any_view_and_stays_named_when_over(screen
     await screen.shows("#unit-detail", user, "EMERGENCY")
     await screen.paints("live-map", "emergency", lambda x, y: abs(x) < 9 and abs(y) < 9)
     await send(user, 45.31, 13.75)
-    await screen.shows("#emergencies button.ended", "trapped@fire.internal")
+    await screen.shows("#emergencies button.ended", "trapped@fire.internal", "ended at")
+
+
+async def test_an_alert_with_no_fix_its_end_and_a_lost_link_show_on_both_sides(screen, federation):
+    user = cast.INTERNAL[cast.OFFLINE]
+    async with federation.client("fire") as client, Uplink(client) as uplink:
+        radio = uplink.radio(user)
+        radio.start_emergency()
+        await screen.shows("#emergencies.active button:not(.ended)", "u1004", "no fix")
+        await screen.shows(ROW, "u1004", "EMERGENCY · no fix")
+        await look_as(screen, "police", cast.DISPATCH)
+        await screen.find("u1004")
+        await screen.shows(VERDICT, user, "EMERGENCY · no fix")
+        radio.end_emergency()
+        await screen.shows(VERDICT, user, "emergency ended")
+    await screen.shows(VERDICT, user, "Link lost")
+    await screen.press("Escape", "1")
+    await screen.find("u1004")
+    await screen.press("Enter")
+    await screen.shows("#unit-detail", user, "Link lost", "Ended at")
 
 
 async def test_a_link_goes_down_and_comes_back(screen, federation):

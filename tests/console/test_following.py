@@ -60,6 +60,18 @@ async def test_a_lost_lms_is_said_and_so_is_its_return(rig):
         await live.until(lambda: live.state(ANN) == "ok" and not live.frame["lms_problem"])
 
 
+async def test_an_emergency_is_unknown_once_its_stream_has_failed_for_good(rig):
+    async with rig.console() as link, Tab(link) as tab:
+        live = await tab.feed()
+        await live.until(lambda: live.state(ANN) == "ok")
+        rig.system.tell(radios=[v1.RadioState(user=ANN, emergency=True)])
+        await live.until(lambda: live.radio(ANN).get("emergency"))
+        (stream,) = rig.system.streams
+        stream.put_nowait(CallError("PERMISSION_DENIED", "WRONG_ROLE", "this needs an operator"))
+        await live.until(lambda: live.radio(ANN).get("unknown") and live.state(ANN) == "ok")
+    assert live.radio(ANN)["was_emergency"]
+
+
 async def test_a_refused_subscription_is_said_and_tried_again(rig):
     rig.system.refusal = CallError("PERMISSION_DENIED", "WRONG_ROLE", "this needs an operator")
     async with rig.console() as link, Tab(link) as tab:

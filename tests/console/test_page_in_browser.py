@@ -6,6 +6,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
+from mcgw import v1
 from mcgw.console import web as site
 from tests.console.browser import screen_at
 from tests.console.rig import ANN, report
@@ -67,6 +68,22 @@ async def test_an_old_position_is_not_passed_off_as_live(rig):
         await eventually(lambda: rig.system.followed)
         rig.system.publish(report(ANN, 45, time=1e9))
         await screen.shows(ROW, "ann@", "Not current", "days")
+
+
+async def test_a_share_that_ends_never_reads_as_the_end_of_an_emergency(rig):
+    system = rig.system
+    async with rig.console() as link, screen_at(link) as screen:
+        await eventually(lambda: system.followed)
+        system.tell(radios=[v1.RadioState(user=ANN, emergency=True, connected=False)])
+        await screen.shows("#emergencies.active button", "ann@", "no fix", "link lost")
+        system.tell(outcomes=[v1.Outcome(target=ANN, result=v1.RESULT_WITHHELD)])
+        await screen.shows("#emergencies button:not(.ended)", "no longer shared: state unknown")
+        await screen.find("somebody else")
+        await screen.shows(ROW, "ann@", "EMERGENCY? State unknown")  # no filter hides it
+        await screen.press("Escape", "e")
+        await screen.shows("#unit-detail", "No longer shared")
+        assert "ended" not in (await screen.text("#emergencies, #view-map")).lower()
+        assert screen.errors == []
 
 
 async def test_tiles_come_from_the_configured_host_which_never_learns_the_token(rig):

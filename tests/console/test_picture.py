@@ -43,12 +43,21 @@ def test_a_late_report_neither_moves_a_unit_nor_ends_its_emergency():
     assert (radio(picture)["at"], radio(picture)["emergency"]) == ((2, 13), True)
 
 
-def test_an_emergency_that_is_over_or_comes_late_is_still_told():
+def test_an_emergency_that_comes_late_is_raised_and_is_still_told_when_over():
     picture = Picture()
     tell(picture, report(ANN, 2, time=5000), report(ANN, 1, time=10, emergency=True), now=5001)
+    assert (radio(picture)["at"], radio(picture)["emergency"]) == ((2, 13), True)
+    tell(picture, report(ANN, 2, time=5002), now=5003)
     told = radio(picture)
     assert "emergency" not in told
-    assert (told["emergency_time"], told["alarm_time"]) == (10, 5001)
+    assert (told["ended"], told["alarm_time"]) == (True, 5003)
+
+
+def test_an_alert_with_no_fix_has_neither_a_time_nor_a_place():
+    picture = Picture()
+    tell(picture, radios=[v1.RadioState(user=ANN, emergency=True, connected=False)], now=7)
+    times = {"emergency_time": 7, "alarm_time": 7}
+    assert radio(picture) == {"label": "", "emergency": True, "link_lost": True, **times}
 
 
 def test_an_emergency_stands_through_an_interruption_but_not_past_the_subscription():
@@ -57,7 +66,9 @@ def test_an_emergency_stands_through_an_interruption_but_not_past_the_subscripti
     tell(picture, outcomes=[outcome((USER, ANN), v1.RESULT_INTERRUPTED)])
     assert (users(picture)[ANN]["state"], radio(picture)["emergency"]) == ("interrupted", True)
     tell(picture, outcomes=[outcome((USER, ANN), v1.RESULT_DENIED)])
-    assert "emergency" not in radio(picture)
+    told = radio(picture)
+    assert not {"emergency", "ended"} & told.keys()
+    assert (told["unknown"], told["was_emergency"]) == ("not_shared", True)
 
 
 def test_a_report_with_no_point_does_not_make_the_last_position_look_fresh():

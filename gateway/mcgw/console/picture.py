@@ -6,12 +6,14 @@ whole picture.
 """
 
 import itertools
+import math
 from collections import deque
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 from mcgw import v1
+from mcgw.client import RadioEvent, RadioStates, RadioStatus
 from mcgw.model.errors import printable
 from mcgw.model.flows import NON_TERMINAL, USER, ResultCode, Target, target_of
 from mcgw.model.geometry import Grid
@@ -27,7 +29,7 @@ TRAIL_STEP_SECONDS = 2.0
 #: How long a user who left every followed alias and group stays on the page.
 LINGER_SECONDS = 600.0
 
-# Under these an emergency is believed to stand, since its end will be reported.
+# Under these a user is still heard from.
 _HEARD = (v1.RESULT_OK, v1.RESULT_PENDING, v1.RESULT_INTERRUPTED)
 _versions = itertools.count(1)
 _grid = lru_cache(maxsize=64)(Grid)
@@ -43,8 +45,9 @@ def _word(result: ResultCode) -> str:
 @dataclass(slots=True)
 class Radio:
     report_time: float = float("-inf")
-    emergency: bool = False
-    #: When it last reported an emergency, so that a short one is not lost between two answers.
+    #: None while there has been nothing to say of its emergency or its link.
+    status: RadioStatus | None = None
+    #: When it was last in an emergency, so that a short one is not lost between two answers.
     emergency_time: float | None = None
     #: When the console last heard of one, which for a radio that was off the network is far later.
     alarm_time: float | None = None
@@ -56,13 +59,24 @@ class Radio:
     )
     trail_time: float = float("-inf")
 
+    @property
+    def emergency(self) -> bool:
+        """As last told, which may no longer be known."""
+        return self.status is not None and self.status.emergency
+
+    def take_event(self, event: RadioEvent, now: float) -> None:
+        if event.kind in ("emergency", "emergency_ended"):
+            self.emergency_time = event.radio.change_time or now
+        if self.emergency or event.kind in ("emergency", "emergency_ended"):
+            self.alarm_time = now
+        self.status = event.radio
+
     def take(self, report: v1.Report, version: int, now: float) -> None:
         time = seconds(report.locations[-1].measure_time)
         if report.emergency:
             self.emergency_time = max(time, self.emergency_time or time)
             self.alarm_time = now
-        if time >= self.report_time:  # a late report does not overwrite a newer one
-            self.report_time, self.emergency = time, report.emergency
+        self.report_time = max(time, self.report_time)
         for location in report.locations:
             if location.HasField("point"):
                 self._move(location, version)
@@ -86,14 +100,28 @@ class Radio:
             self.trail_time = time
 
     def describe(self, label: str, since: int) -> Json:
-        told: Json = {"label": printable(label), "time": self.report_time, **self.fix}
-        if self.emergency:
-            told["emergency"] = True
+        told: Json = {"label": printable(label)}
+        if math.isfinite(self.report_time):
+            told["time"] = self.report_time
+        told |= self.fix
+        if self.status:
+            told |= _describe_status(self.status)
         if self.emergency_time is not None:
             told["emergency_time"], told["alarm_time"] = self.emergency_time, self.alarm_time
         if self.trail and self.trail[-1][0] > since:
             told["trail"] = [point[1:] for point in self.trail if point[0] > since]
         return told
+
+
+def _describe_status(status: RadioStatus) -> Json:
+    if status.unknown:
+        return {"unknown": status.unknown, "was_emergency": status.emergency}
+    flags = {
+        "emergency": status.emergency,
+        "ended": status.ended,
+        "link_lost": status.connected is False,
+    }
+    return {name: True for name, is_set in flags.items() if is_set}
 
 
 _MEASURES = {
@@ -152,6 +180,7 @@ class Picture:
         self._users: dict[str, User] = {}
         #: The status of each alias and group that is followed.
         self._collectives: dict[Target, ResultCode] = {}
+        self._states = RadioStates()
         self._full = False
 
     def apply(self, message: v1.SubscribeResponse, *, own: bool, now: float) -> None:
@@ -170,8 +199,13 @@ class Picture:
                 if user.left_time is not None:
                     self._rejoin(user, report, now)
         for gap in message.gaps:
-            if user := self._touch(gap.user, own):
-                user.gap, user.skipped = True, user.skipped + gap.skipped_reports
+            if gap.user and (user := self._touch(gap.user, own)):
+                user.gap = True
+                user.skipped += gap.skipped_reports
+        for event in self._states.apply(message):
+            status = event.radio
+            if user := self._touch(status.user, own, status.emergency):
+                user.radio(status.ue_label).take_event(event, now)
 
     def forget_leavers(self, now: float) -> None:
         gone = [
@@ -181,6 +215,7 @@ class Picture:
         ]
         for name in gone:
             del self._users[name]
+            self._states.forget(name)
         if gone:
             self._base = self.version = next(_versions)
             self._full = False
@@ -233,6 +268,3 @@ def _settle(user: User, via: Target | None, result: ResultCode, now: float) -> N
     user.routes[via] = result
     left = all(each == v1.RESULT_LEFT for each in user.routes.values())
     user.left_time = now if left else None
-    if user.result not in _HEARD:
-        for radio in user.radios.values():
-            radio.emergency = False  # nobody will say when it ends; `emergency_time` remains

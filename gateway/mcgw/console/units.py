@@ -63,7 +63,21 @@ class _Stream:
                     self._sink(message)
         except CallError as error:
             self.failure = error
-            self._sink(answer(SUBSCRIBE, self.living, v1.RESULT_INTERRUPTED))
+            self._sink(self._last_word())
+
+    def _last_word(self) -> v1.SubscribeResponse:
+        """The next stream begins afresh: it will not tell of an emergency that ends before then."""
+        message: v1.SubscribeResponse = answer(SUBSCRIBE, self.living, v1.RESULT_INTERRUPTED)
+        if not self.answered:
+            return message
+        for kind, name in self.living:
+            gap = message.gaps.add(reason=v1.GAP_REASON_REPLAY_WINDOW)
+            if kind == USER:
+                gap.user = name
+            else:
+                gap.via_kind = kind
+                gap.via = name
+        return message
 
     async def close(self) -> None:
         """Give up the lease too. If that fails, it soon lapses."""

@@ -121,6 +121,7 @@ function drawNames(context, view, theme, placed, { now, withholds, unlabelled, c
     const name = shortened(unit.name, LONGEST_NAME);
     const note = [
       mark === "emergency" && "EMERGENCY",
+      unit.unresolved && "EMERGENCY? State unknown",
       withholds?.(unit) && "Withheld",
       unit.condition !== "ok" && state(unit.condition),
       span(now - unit.radio.time),

@@ -8,8 +8,15 @@ import * as words from "./words.js";
 const RECENT_SECONDS = 300;
 const MOST_BUTTONS = 3;
 
+function notesOf(unit) {
+  const { emergency, ended, unknown, emergency_time: time } = unit.radio;
+  if (emergency) return unit.caveats;
+  if (unit.unresolved) return [words.unknown(unknown).toLowerCase()];
+  return [`${ended ? "ended" : "last"} at ${words.timeOfDay(time)}`];
+}
+
 export class Emergencies {
-  /** Those that stand, newest first, and then the recent ones. */
+  /** Those that stand, newest first, then those whose state is unknown, and then the recent ones. */
   #units = [];
   /** When this page first saw each one that stands. */
   #onsets = new Map();
@@ -27,10 +34,12 @@ export class Emergencies {
     if (standing.some(({ key }) => !this.#onsets.has(key))) this.#last = null; // the next is the new one
     this.#onsets = new Map(standing.map(({ key }) => [key, this.#onsets.get(key) ?? time]));
     standing.sort((a, b) => this.#onsets.get(b.key) - this.#onsets.get(a.key));
-    const recent = units.filter(({ radio }) => !radio.emergency && radio.alarm_time > time - RECENT_SECONDS);
-    this.#units = [...standing, ...recent];
+    const unresolved = units.filter((unit) => unit.unresolved);
+    const recent = units.filter(({ radio, unresolved }) => !radio.emergency && !unresolved && radio.alarm_time > time - RECENT_SECONDS);
+    this.#units = [...standing, ...unresolved, ...recent];
     this.standing = standing.length;
-    const title = standing.length > 1 ? `▲ ${words.count(standing.length)} EMERGENCIES` : standing.length ? "▲ EMERGENCY" : "Recent emergencies";
+    const calm = unresolved.length ? "△ Emergency, state unknown" : "Recent emergencies";
+    const title = standing.length > 1 ? `▲ ${words.count(standing.length)} EMERGENCIES` : standing.length ? "▲ EMERGENCY" : calm;
     const more = this.#units.length - MOST_BUTTONS;
     this.strip.classList.toggle("active", standing.length > 0);
     update(this.strip, !this.#units.length ? [] : [
@@ -48,10 +57,8 @@ export class Emergencies {
   }
 
   #button(unit) {
-    const { emergency, emergency_time: time } = unit.radio;
-    const note = emergency ? !unit.point && "no position" : `last at ${words.timeOfDay(time)}`;
-    const text = [words.withoutScheme(unit.user.id), note].filter(Boolean).join(" · ");
-    const button = el(emergency ? "button" : "button.ended", text, unit.label && " · ", unit.label && el("bdi", unit.label));
+    const text = [words.withoutScheme(unit.user.id), ...notesOf(unit)].join(" · ");
+    const button = el(unit.radio.emergency || unit.unresolved ? "button" : "button.ended", text, unit.label && " · ", unit.label && el("bdi", unit.label));
     button.onclick = () => this.onOpen(this.live.picture.find(unit));
     return button;
   }

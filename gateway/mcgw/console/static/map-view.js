@@ -10,12 +10,21 @@ const SCOPES = {
   all: () => true,
   own: (unit) => unit.user.own,
   partners: (unit) => !unit.user.own,
-  attention: (unit) => unit.condition !== "ok",
+  attention: (unit) => unit.condition !== "ok" || Boolean(unit.radio.unknown),
 };
 
 function statusOf(unit) {
-  if (unit.radio.emergency) return [unit.interrupted ? "EMERGENCY · Interrupted" : "EMERGENCY", "bad"];
-  return [words.state(unit.condition), unit.interrupted ? "warning" : "aside"];
+  if (unit.radio.emergency) return [["EMERGENCY", ...unit.caveats, unit.interrupted && "Interrupted"].filter(Boolean).join(" · "), "bad"];
+  if (unit.unresolved) return ["EMERGENCY? State unknown", "warning"];
+  if (unit.radio.unknown && unit.user.state === "ok") return ["State unknown", "warning"];
+  return [words.state(unit.condition), unit.mark === "interrupted" ? "warning" : "aside"];
+}
+
+/** What became of an emergency that is not known to stand. */
+function pastEmergency({ radio, unresolved }, when) {
+  if (unresolved) return words.unknown(radio.unknown);
+  if (radio.emergency || radio.emergency_time === undefined) return false;
+  return `${radio.ended ? "Ended" : "Last"} at ${when(radio.emergency_time)}`;
 }
 
 function fillRow(row, unit) {
@@ -42,7 +51,7 @@ function detailsOf(unit) {
     Speed: known(radio.speed, (speed) => `${Math.round(speed * 3.6)} km/h`),
     Bearing: known(radio.bearing, (bearing) => `${Math.round(bearing)}°`),
     Altitude: known(radio.altitude, (metres) => `${Math.round(metres)} m`),
-    Emergency: !radio.emergency && known(radio.emergency_time, when),
+    Emergency: pastEmergency(unit, when),
     Missed: known(user.skipped, (skipped) => (skipped ? words.plural(skipped, "report") : "possibly some reports")),
   };
   return definitions(Object.entries(facts));
@@ -77,9 +86,10 @@ export class MapView {
     const wanted = this.filter.value.trim().toLowerCase();
     const inScope = SCOPES[this.scope.value];
     const matches = (unit) => !wanted || `${unit.key} ${unit.user.aliases}`.toLowerCase().includes(wanted);
-    // No filter hides an emergency.
-    const emergencies = picture.units.filter((unit) => unit.radio.emergency);
-    const others = picture.units.filter((unit) => !unit.radio.emergency && inScope(unit) && matches(unit));
+    // No filter hides an emergency, nor one that may still stand.
+    const urgent = (unit) => unit.radio.emergency || unit.unresolved;
+    const emergencies = picture.units.filter(urgent);
+    const others = picture.units.filter((unit) => !urgent(unit) && inScope(unit) && matches(unit));
     const [first, last] = [true, false].map((match) => emergencies.filter((unit) => matches(unit) === match));
     const units = (this.#shown = [...first, ...others, ...last]);
     const chosen = (this.#chosen = picture.find(this.#chosen));

@@ -67,15 +67,18 @@ class Look {
   outcome(verdict) {
     const user = this.seen(verdict);
     if (!verdict.allowed) return ["withheld", "Nothing: denied", "aside"];
+    const unit = user?.units.find((each) => each.radio.emergency) ?? user?.units.find((each) => each.unresolved) ?? user?.units[0];
+    if (unit?.unresolved) return [this.withholds(verdict) ? "withheld" : "unknown", `EMERGENCY? ${words.unknown(unit.radio.unknown)}`, "warning"];
     if (this.withholds(verdict)) return ["withheld", `Nothing: ${words.state(user.state).toLowerCase()}`, "aside"];
-    const unit = user?.units.find((each) => each.radio.emergency) ?? user?.units[0];
     if (!unit || unit.condition === "pending") return ["awaited", words.state("pending"), "aside"];
     if (unit.interrupted) return ["interrupted", words.state(unit.condition), "warning"];
-    const { emergency, precision, time } = unit.radio;
-    if (time === undefined) return ["silent", "No report yet", "aside"];
-    const place = precision ? `A cell of ${words.distance(precision)}` : unit.point ? "Exact position" : "No position";
-    const text = `${emergency ? "EMERGENCY · " : ""}${place} · ${words.span(now() - time)}`;
-    return [precision ? "coarsened" : unit.point ? "exact" : "silent", text, emergency ? "bad" : ""];
+    const { emergency, ended, link_lost: linkLost, precision, time } = unit.radio;
+    const notes = emergency ? ["EMERGENCY", ...unit.caveats] : [linkLost && "Link lost"];
+    if (unit.point) notes.push(precision ? `A cell of ${words.distance(precision)}` : "Exact position");
+    else if (!emergency) notes.push(time === undefined ? "No report yet" : "No position");
+    notes.push(time !== undefined && words.span(now() - time), ended && "emergency ended");
+    const calm = time === undefined ? "aside" : "";
+    return [precision ? "coarsened" : unit.point ? "exact" : "silent", notes.filter(Boolean).join(" · "), emergency ? "bad" : calm];
   }
 }
 
@@ -198,7 +201,7 @@ export class PartnerView {
   }
 
   #summary() {
-    const counts = { exact: 0, coarsened: 0, withheld: 0, silent: 0, interrupted: 0, awaited: 0 };
+    const counts = { exact: 0, coarsened: 0, withheld: 0, silent: 0, interrupted: 0, unknown: 0, awaited: 0 };
     for (const verdict of this.#look.verdicts) counts[this.#look.outcome(verdict)[0]]++;
     const parts = Object.entries(counts).filter(([, number]) => number);
     const spell = ([kind, number]) => `${words.count(number)} ${kind === "silent" ? "with no position" : kind}`;

@@ -21,16 +21,27 @@ class Unit {
     /** [x, y] on the world's square, or null without a position. */
     this.point = null;
     this.trail = [];
-    /** "ok", "old", "none", or a result of the contract such as "interrupted". */
+    /** "ok", "old", "none", "link_lost", or a result of the contract such as "interrupted". */
     this.condition = "none";
   }
 
   /** Which symbol stands for it. */
   get mark() {
     if (this.radio.emergency) return "emergency";
-    if (this.interrupted) return "interrupted";
+    if (this.unresolved) return "interrupted";
+    if (this.interrupted || this.condition === "link_lost") return "interrupted";
     if (this.condition === "ok") return this.user.own ? "own" : "partner";
     return this.point ? "old" : "none";
+  }
+
+  /** It was in an emergency when last told, and nobody will say whether it still is. */
+  get unresolved() {
+    return Boolean(this.radio.was_emergency);
+  }
+
+  /** In an emergency: what else an operator must know at a glance. */
+  get caveats() {
+    return [!this.point && "no fix", this.radio.link_lost && "link lost"].filter(Boolean);
   }
 
   get interrupted() {
@@ -63,6 +74,7 @@ export class Picture {
       const { state } = unit.user;
       if (state !== "ok") unit.condition = state;
       else if (cutOff) unit.condition = "interrupted";
+      else if (unit.radio.link_lost) unit.condition = "link_lost";
       else if (!unit.point) unit.condition = "none";
       else unit.condition = now - unit.radio.time > OLD_SECONDS ? "old" : "ok";
     }

@@ -36,6 +36,7 @@ const STATES = {
   ok: "Live",
   old: "Not current",
   none: "No position",
+  link_lost: "Link lost",
   interrupted: "Interrupted",
   pending: "No answer yet",
   restricted: "Restricted by the user",
@@ -43,6 +44,9 @@ const STATES = {
   unknown_target: "Unknown user",
   left: "Left the alias or group",
 };
+
+/** Why a radio's emergency and link are not known. It must never read as an end. */
+export const unknown = (cause) => (cause === "gap" ? "State unknown after a gap" : "No longer shared: state unknown");
 
 /** A result of the contract, or a unit's condition. */
 export const state = (word) => STATES[word] ?? sentence(word.replaceAll("_", " ")).slice(0, -1);
