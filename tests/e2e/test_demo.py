@@ -28,7 +28,10 @@ def test_police_receives_a_recorded_track_unchanged(scratch):
     ran = mcgw("demo", "--track", TRACK, "--json", cwd=scratch)
     assert ran.returncode == 0, ran.stderr
     steps = {step["name"]: step for step in json.loads(ran.stdout)["steps"]}
-    assert len(steps) == 10 and all(step["ok"] for step in steps.values())
+    assert len(steps) == 11 and all(step["ok"] for step in steps.values())
+    alert, end = steps["no_fix"]["radios"]
+    assert (alert["emergency"], end["emergency_ended"]) == (True, True)
+    assert steps["no_fix"]["reports"] == []
     recorded = [
         {"latitude": float(point.get("lat")), "longitude": float(point.get("lon"))}
         for point in ElementTree.parse(TRACK).iterfind(".//{*}trkpt")

@@ -13,7 +13,7 @@ INVESTIGATOR = "sip:investigator@fire.example"
 COMMANDER = "sip:incident-commander@fire.example"
 CREW = "sip:crew@fire.example"
 
-# The rest are there for `mcgw conformance`, which needs users in each state.
+# `mcgw conformance` needs users in each state. The tour uses NO_FIX too.
 TESTERS = ("sip:tester-1@police.example", "sip:tester-2@police.example")
 SPARE = "sip:engine-3@fire.example"
 OFFLINE = "sip:engine-4@fire.example"

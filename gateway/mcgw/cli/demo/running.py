@@ -136,7 +136,8 @@ class _Demo:
 
 
 def _print_step(number: int, step: Step) -> None:
-    name = click.style(step.name.capitalize(), bold=True, fg=None if step.ok else "red")
+    words = step.name.replace("_", " ").capitalize()
+    name = click.style(words, bold=True, fg=None if step.ok else "red")
     click.echo(f"\n{number:2}. {name}: {step.title}")
     for line in step.lines if step.ok else ["FAILED"]:
         click.echo(f"      {line}")

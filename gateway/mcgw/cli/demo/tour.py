@@ -9,9 +9,9 @@ from typing import Any
 from mcgw import v1
 from mcgw.cli.common import as_dict, counted
 from mcgw.cli.demo import cast
-from mcgw.cli.demo.cast import COMMANDER, CREW, ENGINE_1, ENGINE_2, INVESTIGATOR
+from mcgw.cli.demo.cast import COMMANDER, CREW, ENGINE_1, ENGINE_2, INVESTIGATOR, NO_FIX
 from mcgw.cli.demo.radios import Field
-from mcgw.client import Client, Subscription
+from mcgw.client import Client, RadioEvent, Subscription
 from mcgw.model import times
 from mcgw.model.errors import McgwError
 from mcgw.model.geometry import distance_metres
@@ -32,6 +32,7 @@ class Step:
     lines: list[str] = field(default_factory=list)
     #: What the partner was given, as JSON data.
     reports: list[dict[str, Any]] = field(default_factory=list)
+    radios: list[dict[str, Any]] = field(default_factory=list)
     error: str = ""
 
     def show(self, *reports: v1.Report, note: str = "") -> None:
@@ -82,6 +83,16 @@ async def _status(stream: Subscription, target: str) -> str:
     raise McgwError("the subscription ended")
 
 
+async def _radio_news(stream: Subscription, step: Step) -> RadioEvent:
+    """The next event, for a radio that has no position to give."""
+    async for message in stream:
+        _expect("reports", len(message.reports), 0)
+        step.radios += map(as_dict, message.radios)
+        if stream.radio_events:
+            return stream.radio_events[0]
+    raise McgwError("the subscription ended")
+
+
 class Tour:
     def __init__(self, out: Field) -> None:
         self._field = out
@@ -100,6 +111,7 @@ class Tour:
             (self._alias, "dispatch follows the incident commander, whoever that is"),
             (self._group, "dispatch asks for fire's crew, which has three members"),
             (self._emergency, "dispatch wants engine-1 once an hour, but an alert does not wait"),
+            (self._no_fix, "engine-5 is indoors with no fix, and dispatch still hears its alert"),
             (self._history, "engine-2 loses the network, and dispatch fetches what it stored"),
             (self._precision, "rail sees engine-2 only to 1 km"),
         )
@@ -226,6 +238,25 @@ class Tour:
         step.show(alert, note="EMERGENCY")
         # The demo is left at rest: the LMS has heard that the emergency is over.
         await self._locate(self._dispatch, ENGINE_1)
+
+    async def _no_fix(self, step: Step) -> None:
+        radio = self._field.radios[NO_FIX]
+        async with self._dispatch.subscribe(NO_FIX) as stream:
+            _expect("the subscription", await _status(stream, NO_FIX), "ok")
+            radio.start_emergency()
+            alert = await _radio_news(stream, step)
+            _expect("the alert", (alert.radio.user, alert.kind), (NO_FIX, "emergency"))
+            answer = await self._dispatch.locate(NO_FIX)
+            _expect("a request", _results(answer), {NO_FIX: "no_fix"})
+            _expect("its emergencies", [each.emergency for each in answer.radios], [True])
+            radio.end_emergency()
+            end = await _radio_news(stream, step)
+            _expect("the end", (end.radio.user, end.kind), (NO_FIX, "emergency_ended"))
+        step.lines += [
+            f"{NO_FIX}  EMERGENCY, no position",
+            "whoever asks meanwhile gets no_fix, and the emergency",
+            f"{NO_FIX}  emergency ended",
+        ]
 
     async def _history(self, step: Step) -> None:
         radio, left = self._field.radios[ENGINE_2], time.time()
