@@ -6,10 +6,12 @@ from pathlib import Path
 import click
 
 from mcgw import v1
-from mcgw.border.config.snapshot import load_snapshot
+from mcgw.border.config.snapshot import Snapshot, load_snapshot
 from mcgw.border.config.suspensions import read_suspensions
 from mcgw.border.ops.explain import ACTIONS, explain
+from mcgw.border.policy.authorizer import Authorizer
 from mcgw.cli.common import ID, TIME, gateway_config_option, json_option, print_json
+from mcgw.model.rules import DEFAULT_DENY
 from mcgw.model.times import timestamp
 
 
@@ -60,10 +62,21 @@ def command(
     if as_json:
         print_json(told)
     else:
-        _print(told, request.partner)
+        moment = time.time() if at is None else at
+        _print(told, request.partner, _rules_for_members(state, request, told, moment))
 
 
-def _print(told: v1.ExplainResponse, partner: str) -> None:
+def _rules_for_members(
+    state: Snapshot, request: v1.ExplainRequest, told: v1.ExplainResponse, now: float
+) -> list[str]:
+    """The caller's rules with `members = true`, which share users whom no rule names."""
+    inbound = request.direction == "inbound"
+    partner = state.partners[request.partner]
+    authorizer = Authorizer(state, inbound, partner, told.internal_requester, request.action, now)
+    return [grant.rule.name for grant in authorizer.grants_for_members()]
+
+
+def _print(told: v1.ExplainResponse, partner: str, rules_for_members: list[str]) -> None:
     terms = {grant.rule: "; ".join(grant.terms) or "no terms" for grant in told.grants}
     if told.external_requester not in ("", told.internal_requester):
         click.echo(f"{partner} knows {told.internal_requester} as {told.external_requester}")
@@ -74,6 +87,9 @@ def _print(told: v1.ExplainResponse, partner: str) -> None:
             click.echo(f"  known to {partner} as {verdict.external_id}")
         if not verdict.allowed:
             click.echo(f"  rule {verdict.rule}")
+        if verdict.kind == v1.TARGET_KIND_USER and verdict.rule == DEFAULT_DENY:
+            for rule in rules_for_members:
+                click.echo(f"  but shared as a member, while in an alias or group of rule {rule}")
         for index, rule in enumerate(verdict.grants):
             click.echo(f"  {'else ' if index else ''}rule {rule}: {terms[rule]}")
         if verdict.HasField("shadow_allowed"):

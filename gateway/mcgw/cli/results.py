@@ -1,4 +1,4 @@
-"""How the flow commands name targets, and show reports and outcomes."""
+"""How the flow commands name targets, and show reports, radio states and outcomes."""
 
 import contextlib
 import functools
@@ -7,7 +7,7 @@ import json
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self, TextIO
 
@@ -16,6 +16,8 @@ import click
 from mcgw import v1
 from mcgw.cli.common import ID, PATH, as_dict, counted, json_option, print_json
 from mcgw.cli.connecting import note
+from mcgw.cli.radio_events import event_json, event_line, located
+from mcgw.client import RadioEvent
 from mcgw.formats.writers import FORMATS, Writer, open_writer
 from mcgw.model.errors import BadFileError, printable
 from mcgw.model.settings import enum_word
@@ -43,9 +45,10 @@ _MEANINGS = {
 }
 _GAPS = {
     v1.GAP_REASON_SLOW_READER: "we read too slowly",
-    v1.GAP_REASON_REPLAY_WINDOW: "the link was down for longer than the owner can replay",
+    v1.GAP_REASON_REPLAY_WINDOW: "the owner cannot replay that time",
     v1.GAP_REASON_INVALID_REPORT: "they broke the contract",
     v1.GAP_REASON_AUDIT_UNAVAILABLE: "a gateway could not write its audit log",
+    v1.GAP_REASON_OFF_NETWORK: "the radio stored them off the network; `mcgw history` fetches them",
 }
 
 
@@ -156,10 +159,29 @@ class Output:
             self._progress_due = time.monotonic() + _PROGRESS_SECONDS
             note(f"{counted(self.count, 'report')} so far")
 
-    def message(self, message: Any) -> None:
+    def radio_events(self, events: Sequence[RadioEvent], reports: Iterable[v1.Report]) -> None:
+        """`reports` came with them. No file format holds a state, so those say it on stderr."""
+        if not events:
+            return
+        positions = located(reports)
+        for event in events:
+            radio = event.radio
+            line = event_line(event, has_position=(radio.user, radio.ue_label) in positions)
+            if self.format or self.as_json:
+                note(line)
+            elif radio.emergency:
+                click.secho(line, fg="red", bold=True)
+            else:
+                click.echo(line)
+
+    def message(self, message: Any, events: Sequence[RadioEvent] = ()) -> None:
         """One of a stream's messages, on one line."""
-        if self.as_json:
-            click.echo(json.dumps(as_dict(message)))
+        if not self.as_json:
+            return
+        data = as_dict(message)
+        if events:
+            data["radio_events"] = [event_json(event) for event in events]
+        click.echo(json.dumps(data))
 
 
 def tell(outcome: v1.Outcome, meaning: str = "") -> None:

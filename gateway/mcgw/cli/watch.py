@@ -55,7 +55,8 @@ def command(
 ) -> None:
     """Follow users as they move, until Ctrl-C.
 
-    When a link breaks it says so, connects again and shows what was missed.
+    It tells of each emergency and its end, and of a radio that loses its link. When a link on the
+    way breaks it says so, connects again and shows what was missed.
     """
     if limit and terms["keep"]:
         raise click.UsageError("--limit may cut off reports that --resume would skip: use --for")
@@ -118,8 +119,10 @@ class _Watch:
             if self._limit and len(response.reports) > self._limit - output.count:
                 del response.reports[self._limit - output.count :]
                 response.resume_token = b""  # it covers more than is shown
-            output.message(response)
+            events = self._subscription.radio_events
+            output.message(response, events)
             output.reports(response.reports)
+            output.radio_events(events, response.reports)
             written, self._unwritten = self._subscription.resume_token, None
             if output.count == self._limit:
                 return

@@ -78,3 +78,19 @@ def test_verify_says_which_replicas_log_is_broken(run, audit):
 def test_check_takes_how_long_certificates_must_last(run):
     run("check -c fire --valid-for 300d")
     assert "border.cert: expires at" in run("check -c fire --valid-for 400d", 1).out
+
+
+def test_explain_shows_a_rule_that_shares_members(run):
+    run("init police")
+    run("partner add police/police.partner.toml -c fire")
+    run("partner share police sip:chief@fire.example -c fire")
+    with Path("fire/gateway.toml").open("a") as file:
+        file.write(
+            '[[rules]]\nname = "crew"\neffect = "allow"\ndirection = "inbound"\n'
+            'partners = "police"\nrequesters = "*"\n'
+            'actions = "request"\ntargets = "sip:crew@*"\nkinds = "group"\nmembers = true\n'
+        )
+    asking = "explain -c fire --partner police --as sip:dispatch@police.example"
+    assert "rule crew: with the members" in run(f"{asking} --group sip:crew@fire.example").out
+    told = run(f"{asking} sip:engine-1@fire.example").out
+    assert "denied" in told and "as a member, while in an alias or group of rule crew" in told
