@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.tooling, pytest.mark.timeout(900)]
 
 JUNK = re.compile(
     r"(^|/)(__pycache__|node_modules|build|dist|target|gen|\.venv|\.\w+_cache|\.hypothesis)/"
-    r"|\.(pyc|key|token|log|orig)$|(?<!v1)\.(db|sqlite)$"  # a format's version-1 sample stays
+    r"|\.(pyc|key|token|log|orig)$|(?<!v\d)\.(db|sqlite)$"  # each format version's sample stays
 )
 LOAD_EVERY_COMMAND = """
 from mcgw.cli.main import mcgw
