@@ -1,7 +1,6 @@
-"""The product against the reference model. tests/reference/README.md says how to read a failure."""
+"""The product against the reference model. docs/guarantees.md describes the comparison."""
 
 import ast
-import asyncio
 import sys
 from pathlib import Path
 
@@ -16,7 +15,7 @@ def chooser(data):
     return lambda items: items[data.draw(st.integers(0, len(items) - 1))]
 
 
-class Comparison(RuleBasedStateMachine):
+class Scenarios(RuleBasedStateMachine):
     simulation = None
 
     @initialize(data=st.data())
@@ -39,8 +38,8 @@ class Comparison(RuleBasedStateMachine):
             self.simulation.close()
 
 
-TestComparison = Comparison.TestCase
-TestComparison.settings = settings(max_examples=60, stateful_step_count=20)
+TestScenarios = Scenarios.TestCase
+TestScenarios.settings = settings(max_examples=60, stateful_step_count=20)
 
 
 def test_the_model_imports_nothing_of_the_product_but_the_contract():

@@ -398,7 +398,7 @@ class Watcher:
             self.check_positions(model, now)
 
     def check_positions(self, model, now):
-        """It has each radio's latest position, and each emergency's last, no coarser than it may."""
+        """It has each radio's latest position and each emergency's last, as fine as it may."""
         internal = self._names.internal
         names = {internal(name): name for name, _ in self.statuses}
         wanted = {}

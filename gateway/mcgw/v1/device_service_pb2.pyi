@@ -287,8 +287,8 @@ class StoredReport(_message.Message):
     NUMBER_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     number: _builtins.int
-    """Rises by one with each report that the radio stores, and is never used
-    again: a new store begins at the Unix time in microseconds.
+    """Rises with each report that the radio stores, and is never used again:
+    each run of the radio begins at or after the Unix time in microseconds.
     """
     @_builtins.property
     def report(self) -> _location_pb2.Report:

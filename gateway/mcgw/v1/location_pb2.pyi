@@ -380,7 +380,9 @@ class RadioState(_message.Message):
     RESULT_INTERRUPTED, by every way), or after GAP_REASON_REPLAY_WINDOW, what was
     told of their radios is unknown, which is not the same as safe. The states are
     then told afresh, as at the start. For a radio of which no RadioState has
-    come, as from a server that sends none, Report.emergency serves.
+    come, as from a server that sends none, Report.emergency serves. In
+    RequestLocation and TriggerReporting, RESULT_NO_FIX, RESULT_UNREACHABLE and
+    RESULT_REFUSED leave a state as it is: an alert with no fix comes with them.
     """
 
     DESCRIPTOR: _descriptor.Descriptor

@@ -1,4 +1,4 @@
-"""What a subscription's session puts in the resume token: the next one may be in another process."""
+"""What a session puts in the resume token, since the next one may be in another process."""
 
 import zlib
 from collections import Counter
