@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import grpc
 
 from mcgw.border.config.snapshot import Snapshot
-from mcgw.border.ops.policy_lint import dead_rules
+from mcgw.border.ops.policy_lint import dead_rules, misleading_rules
 from mcgw.border.ops.policy_tests import differences, read_expectations
 from mcgw.border.ops.status import certificate_expiries
 from mcgw.model.errors import printable
@@ -32,6 +32,8 @@ def check_state(state: Snapshot, now: float, valid_for: float) -> Iterator[Findi
     for key, book in (("rules", state.rules), ("shadow_policy", state.shadow)):
         for rule, text in dead_rules(state, book, now) if book else ():
             yield Finding("problem", f"{key}[{rule}]", text)
+        for rule, text in misleading_rules(state, book, now) if book else ():
+            yield Finding("note", f"{key}[{rule}]", text)
     for name, partner in state.partners.items():
         if not (partner.ids.outward or partner.ids.whole_domains):
             yield Finding("note", f"partners[{name}].mapping", "is empty: no user of ours crosses")
