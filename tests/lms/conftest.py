@@ -4,6 +4,8 @@ from tests.lms.system import System
 from tests.support.pki import Pki
 from tests.support.postgres import Postgres
 
+pytest.register_assert_rewrite("tests.lms.samples")
+
 
 @pytest.fixture(scope="session")
 def fire_pki(tmp_path_factory):

@@ -60,6 +60,28 @@ def results(outcomes):
     return {(o.target, o.via) if o.via else o.target: word(o.result) for o in outcomes}
 
 
+def state_words(state):
+    """A radio state as its user, its label if it has one, and what is unusual about it."""
+    flags = {
+        "emergency": state.emergency,
+        "ended": state.emergency_ended,
+        "lost": state.HasField("connected") and not state.connected,
+        "withheld": state.withheld,
+    }
+    words = " ".join(name for name, is_set in flags.items() if is_set) or "normal"
+    return (state.user, state.ue_label, words) if state.ue_label else (state.user, words)
+
+
+def alert(user, emergency=True, label="", **fields):
+    radio = v1.RadioId(user=user, ue_label=label)
+    return v1.EmergencyChange(radio=radio, emergency=emergency, **fields)
+
+
+def service_ids(**by_service):
+    """For example `service_ids(mcptt=ANN, mcvideo=CAMERA)`."""
+    return [{"service": f"SERVICE_{key.upper()}", "id": name} for key, name in by_service.items()]
+
+
 class Stream:
     """Reads only when asked, and keeps all that it has read."""
 
@@ -108,6 +130,10 @@ class Stream:
         return results(self.all("outcomes"))
 
     @property
+    def states(self):
+        return [state_words(each) for each in self.all("radios")]
+
+    @property
     def resumption(self):
         """Closes the stream. Returns the fields with which to go on."""
         self.call.cancel()
@@ -130,11 +156,12 @@ class Radio(Stream):
         await self.write(registrations=[v1.Registration(radio=radio, **fields)])
         return await self.next("configurations")
 
-    async def send(self, *reports, sequence=None):
+    async def send(self, *reports, sequence=None, changes=()):
         """Returns the rejections, once the batch is acknowledged."""
         self.sequence = sequence = sequence or self.sequence + 1
         start = len(self.messages)
-        await self.write(batch=v1.ReportBatch(sequence=sequence, reports=reports))
+        batch = v1.ReportBatch(sequence=sequence, reports=reports, emergency_changes=changes)
+        await self.write(batch=batch)
         await self.until(
             lambda: any(m.acknowledged_sequence >= sequence for m in self.messages[start:])
         )
@@ -261,6 +288,10 @@ class System(AsyncExitStack):
     async def restart(self, **settings):
         await self.stop()
         return await self.start(**settings)
+
+    async def save_buckets(self):
+        """Put all that waits into the index, as the LMS would within a minute."""
+        await self.lms.services.maintenance.save_buckets(2**62, 100)
 
     def reload(self, **settings):
         self.lms.reload(self.write(**settings))

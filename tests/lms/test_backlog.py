@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcgw.lms.delivery import queue
-from mcgw.lms.delivery.queue import DeliveryQueue, IntervalThrottle, Skipped
+from mcgw.lms.delivery.queue import DeliveryQueue, Skipped
+from mcgw.lms.delivery.throttle import IntervalThrottle
 from mcgw.lms.storage.entries import Fix
 
 USERS = "abc"
@@ -27,24 +28,37 @@ def small_messages(monkeypatch):
     monkeypatch.setattr(queue, "_BYTES_A_MESSAGE", 200)
 
 
+def add(waiting, item):
+    (waiting.add_urgent if item.emergency else waiting.add)(item)
+
+
+def take(waiting):
+    """One message's items, taken as a stream takes them."""
+    if not waiting.waiting_urgent:
+        return waiting.take_routine()
+    groups = waiting.take_urgent()
+    waiting.urgent = groups[-1][-1].position
+    return [item for group in groups for item in group]
+
+
 def play(steps, limit):
     """Returns the log, and all that the subscriber got."""
     log, got, waiting, token = [], [], DeliveryQueue(limit), (0, 0)
     for step in [*steps, *["read"] * len(steps)]:
         if step == "read":
             first = next((each for each in waiting.items if getattr(each, "emergency", 0)), None)
-            message = waiting.take()
+            message = take(waiting)
             assert first is None or first in message
             got += message
             token = waiting.items[0].position - 1 if waiting.items else len(log), waiting.urgent
         elif step == "resume":
             waiting = DeliveryQueue(limit, token[1])
             for each in log[token[0] :]:
-                waiting.add(each)
+                add(waiting, each)
             waiting.drop_covered()
         else:
             log.append(fix(len(log) + 1, *step))
-            waiting.add(log[-1])
+            add(waiting, log[-1])
     return log, got
 
 
@@ -83,14 +97,15 @@ def test_thinning_keeps_the_latest_by_time_of_measurement():
     waiting = DeliveryQueue(2)
     for position, time in ((1, 10), (2, 30), (3, 20)):
         waiting.add(fix(position, time=time))
-    assert waiting.take() == [Skipped(1, "a", 2), fix(2, time=30)]
+    assert take(waiting) == [Skipped(1, "a", 2), fix(2, time=30)]
 
 
 def test_what_does_not_fit_beside_an_emergency_is_counted():
     waiting = DeliveryQueue(100_000)
     for position in range(1, 20_001):
-        waiting.add(fix(position, emergency=position == 20_000))
-    gap, *fixes = waiting.take()
+        add(waiting, fix(position, emergency=position == 20_000))
+    *fixes, gap, alarm = take(waiting)
+    fixes.append(alarm)
     assert fixes[-1].emergency and gap.reports + len(fixes) == 20_000 and not waiting.items
 
 
@@ -100,5 +115,5 @@ def test_an_interval_holds_the_newest_of_each_radio_until_it_is_due():
     assert [pacer.admit(*each) for each in offers] == [True, False, True, False, False]
     assert (pacer.due, pacer.release(9.9), pacer.release(10)) == (10, [], [fix(4)])
     assert not pacer.admit(fix(6), 11)
-    assert pacer.admit(fix(7, emergency=True), 12)
+    pacer.bypass(fix(7, emergency=True))
     assert pacer.release(99) == []

@@ -12,8 +12,8 @@ import pytest
 
 from mcgw.model.errors import CallError
 from mcgw.model.times import duration, seconds
+from tests.lms.samples import FOR_EVER, VERSION_1, check_sample, load_sample
 from tests.lms.system import ANN, BOB, CAT, CHIEF, DISPATCH, OPEN, periodic, report, rule, word
-from tests.lms.test_store import FOR_EVER, check_sample, load_sample
 from tests.support.processes import MCGW, eventually, free_port, mcgw
 from tests.support.relay import Relay
 
@@ -218,7 +218,7 @@ async def test_reports_from_several_processes_reach_each_subscriber_in_one_order
         await stream.until(lambda stream=stream: len(stream.reports) >= 120)
         assert stream.numbers == streams[0].numbers and sorted(stream.numbers) == list(range(120))
     for lms in on_postgres.running[:2]:  # as when two take themselves for the leader
-        await lms.upkeep.shelve(2**62, 100)
+        await lms.services.maintenance.save_buckets(2**62, 100)
     assert (await servers[2].history(ANN)).numbers == list(range(39, -1, -1))
 
 
@@ -275,7 +275,8 @@ async def test_the_radios_of_a_killed_process_become_unreachable(on_postgres, la
 
 @pytest.mark.tooling
 async def test_a_store_moves_to_postgresql_with_its_tokens(on_sqlite, postgres):
-    token, url = load_sample(on_sqlite.folder / "lms.db"), postgres.new_database()
+    token = load_sample(VERSION_1, {"path": on_sqlite.folder / "lms.db"})
+    url = postgres.new_database()
 
     def move(to=url):
         return asyncio.to_thread(mcgw, "store", "move", "-c", on_sqlite.path, "--to", to, "--json")

@@ -30,7 +30,7 @@ async def test_every_filter_selects_newest_first_from_memory_and_from_the_index(
     server = await system.start()
     radio = await server.attach()
     await radio.send(at(2, trigger=PERIODIC), at(1, trigger=DISTANCE), at(9, BOB))
-    await system.lms.upkeep.shelve(2**62, 100)
+    await system.save_buckets()
     await radio.send(at(4, trigger=DISTANCE, off_network=True), at(3, trigger=PERIODIC))
     for _ in range(2):
         for wanted, expected in (
@@ -51,7 +51,7 @@ async def test_every_filter_selects_newest_first_from_memory_and_from_the_index(
 async def test_times_at_the_edge_of_the_contract_are_kept(system):
     server, old = await system.start(), [report(ANN, 1, -62_135_596_800), report(ANN, 2, -2.15e9)]
     await (await server.attach()).send(*old)
-    await system.lms.upkeep.shelve(2**62, 100)
+    await system.save_buckets()
     assert (await (await system.restart()).history(ANN)).reports == old[::-1]
 
 
@@ -70,9 +70,13 @@ async def test_the_radio_is_asked_only_for_what_is_lacking(system):
     await asking.to_end()
     assert (asking.numbers, result(asking)) == ([5, 4, 3, 1], "OK")
     assert [each.off_network for each in asking.reports] == [True, True, False, True]
-    assert (await server.last_known(ANN)).numbers == [3]
+    # 10.9.3.9.2.1 step 4: an upload updates the position. It is still no live notification.
+    assert (await server.last_known(ANN)).numbers == [5]
     await radio.send(at(6))
-    assert (await watching.has(6)).numbers == [6]
+    await watching.has(6)
+    assert numbers(each for each in watching.reports if not each.last_known) == [6]
+    assert watching.numbers[0] == 5
+    assert {gap.reason for gap in watching.all("gaps")} == {v1.GAP_REASON_OFF_NETWORK}
 
     server = await system.restart()
     assert result(await server.history(ANN)) == "UNREACHABLE"
@@ -160,7 +164,7 @@ async def test_retention_is_enforced(system):
     await radio.send(at(2), at(3, BOB))
     resumption = (await server.subscribe(ANN, BOB)).resumption
     await radio.send(at(4))
-    await system.lms.upkeep.shelve(2**62, 100)
+    await system.save_buckets()
     server = await system.restart(store={"retention": "1s"})
 
     def leftovers(store):
@@ -181,3 +185,23 @@ async def test_retention_is_enforced(system):
     again = await server.subscribe(ANN, BOB, **resumption)
     await again.until(lambda: len(again.all("gaps")) == 2)
     assert not again.reports
+
+
+async def test_the_pace_goes_to_the_radio(on_sqlite):
+    server = await on_sqlite.start()
+    radio = await server.attach(ANN)
+    asking = server.start("RequestHistory", ANN, pace=duration(2))
+    assert seconds((await radio.next("history_queries")).pace) == 2
+    asking.call.cancel()
+
+
+async def test_the_radio_can_still_be_stopped_after_the_lms_has_been(on_sqlite):
+    server = await on_sqlite.start()
+    radio = await server.attach(ANN)
+    asking = server.start("RequestHistory", ANN)
+    await radio.next("history_queries")
+    await server.ask("CancelHistory", ANN, type="CANCELLATION_TYPE_LMS")
+    await asking.to_end()
+    answer = await server.ask("CancelHistory", ANN, type="CANCELLATION_TYPE_RADIO")
+    assert word(answer.outcome.result) == "OK"
+    assert (await radio.next("history_queries")).action == v1.HISTORY_ACTION_CANCEL

@@ -2,11 +2,10 @@
 
 import pytest
 
-from mcgw import v1
 from tests.lms.system import ANN, BOB, CAT, CHIEF, DISPATCH, report
 
 
-async def test_a_holder_who_left_and_came_back_meanwhile_has_a_gap(system):
+async def test_a_holder_who_left_and_came_back_meanwhile_is_replayed_as_it_happened(system):
     server = await system.start()
     radio = await server.attach()
     await server.update("ACTIVATE_ALIAS", ANN, functional_alias=CHIEF)
@@ -17,14 +16,19 @@ async def test_a_holder_who_left_and_came_back_meanwhile_has_a_gap(system):
     await server.update("TAKE_OVER_ALIAS", ANN, functional_alias=CHIEF)
     await radio.send(report(CAT, 4))
     stream = await (await server.subscribe(CAT, aliases=[CHIEF], **resumption)).has(4)
-    assert sorted((each.user, each.via, each.reason) for each in stream.all("gaps")) == [
-        (user, CHIEF, v1.GAP_REASON_REPLAY_WINDOW) for user in (ANN, BOB)
+    # The emergency was the holder's. Of what came while BOB held the alias, only the position
+    # at which ANN took it back is owed.
+    assert [(n, e.last_known) for n, e in zip(stream.numbers, stream.reports, strict=True)] == [
+        (1, False),
+        (3, True),
+        (4, False),
     ]
-    assert (stream.numbers, stream.results[ANN, CHIEF]) == ([3, 4], "OK")
+    assert (stream.results[ANN, CHIEF], stream.results[BOB, CHIEF]) == ("OK", "LEFT")
+    assert not stream.all("gaps")
 
 
 @pytest.mark.parametrize(
-    ("lifted", "expected"), [([], [2, 1, 3]), ([DISPATCH], [2, 1, 3]), ([BOB], [2, 3])]
+    ("lifted", "expected"), [([], [1, 2, 3]), ([DISPATCH], [1, 2, 3]), ([BOB], [2, 3])]
 )
 async def test_a_restriction_lifted_meanwhile_brings_the_last_position(system, lifted, expected):
     server = await system.start()

@@ -3,7 +3,19 @@
 import pytest
 
 from mcgw import v1
-from tests.lms.system import ANN, BOB, CAT, CREW, DISPATCH, OPEN, periodic, report, rule, word
+from tests.lms.system import (
+    ANN,
+    BOB,
+    CAT,
+    CHIEF,
+    CREW,
+    DISPATCH,
+    OPEN,
+    periodic,
+    report,
+    rule,
+    word,
+)
 
 VIDEO = "sip:video-1@fire.example"
 
@@ -62,7 +74,9 @@ async def test_a_listed_user_who_becomes_a_further_id_does_not_just_fall_silent(
     server = await on_sqlite.start(users=[ANN, CAT, VIDEO])
     stream = await server.subscribe(VIDEO, CAT)
     await server.update("ENROL", ANN, service_ids=ids(ANN))
-    assert (await settled(server, stream)).results[VIDEO] == "UNKNOWN_TARGET"
+    await (await server.attach()).send(report(ANN, 1))
+    assert (await settled(server, stream)).results[VIDEO] == "OK"
+    assert [each.user for each in stream.reports] == [VIDEO, CAT]
 
 
 @pytest.mark.parametrize(("asking", "barred"), [(BOB, VIDEO), (VIDEO, BOB)])
@@ -140,3 +154,52 @@ async def test_a_history_ends_when_its_id_passes_to_another_user(on_sqlite):
     await radio.write(history_answers=[answer])
     await asking.to_end()
     assert (asking.numbers, word(asking.messages[-1].outcome.result)) == ([], "UNKNOWN_TARGET")
+
+
+async def test_a_registration_does_not_unlink_what_was_enrolled(system):
+    server = await system.start(
+        rules=[*OPEN, rule("covert", "deny", requesters=BOB, targets=VIDEO)]
+    )
+    await server.update("ENROL", ANN, service_ids=ids(ANN))
+    radio = await server.attach()
+    await radio.register(ANN, service_ids=ids(ANN)[:1])
+    await radio.register(CAT, service_ids=ids(CAT))
+    await radio.send(report(ANN, 1), report(CAT, 2))
+    assert [each.radio.user for each in radio.all("warnings")] == [CAT]
+    assert (await server.last_known(ANN, by=BOB)).results == {ANN: "DENIED"}
+    assert (await server.last_known(VIDEO)).numbers == [1]
+
+
+async def test_an_id_that_changes_hands_does_not_bring_its_new_owners_past(system):
+    server = await system.start(rules=[rule("the camera alone", targets=VIDEO)])
+    await server.update("ENROL", ANN, service_ids=ids(ANN))
+    resumption = (await server.subscribe(VIDEO)).resumption
+    radio = await server.attach()
+    await radio.send(report(ANN, 1, emergency=True), report(BOB, 2), report(BOB, 3))
+    await server.update("ENROL", BOB, service_ids=ids(BOB))
+    stream = await server.subscribe(VIDEO, **resumption)
+    await stream.until(lambda: stream.results.get(VIDEO) == "UNKNOWN_TARGET")
+    assert (stream.numbers, stream.reports[0].emergency) == ([1], True)
+    await radio.send(report(BOB, 4))
+    assert (await server.history(VIDEO)).numbers == [4]
+
+
+async def test_an_id_that_was_affiliated_before_it_was_linked_follows_its_person(system):
+    server = await system.start()
+    await server.update("AFFILIATE", VIDEO, group=CREW)
+    radio = await server.attach()
+    await radio.register(ANN, service_ids=ids(ANN))
+    streams = [await server.subscribe(groups=[CREW]), await server.subscribe(VIDEO)]
+    await radio.send(report(ANN, 1, emergency=True))
+    for stream in streams:
+        assert [what for _, what in (await stream.has(1)).states] == ["emergency"]
+
+
+async def test_a_report_cannot_claim_an_alias_that_another_holds(on_sqlite):
+    server = await on_sqlite.start()
+    await server.update("ACTIVATE_ALIAS", BOB, functional_alias=CHIEF)
+    radio = await server.attach()
+    await radio.send(*(report(user, functional_aliases=[CHIEF]) for user in (ANN, BOB)))
+    reports = (await server.last_known(ANN, BOB)).reports
+    assert {each.user: each.functional_aliases for each in reports} == {ANN: [], BOB: [CHIEF]}
+    assert [each.radio.user for each in radio.all("warnings")] == [ANN]

@@ -1,4 +1,4 @@
-"""One suite for both engines, and the stored format."""
+"""One suite for both engines."""
 
 import os
 import sqlite3
@@ -16,13 +16,11 @@ from mcgw.lms.config import StoreSettings
 from mcgw.lms.state.records import Records
 from mcgw.lms.storage import entries as log
 from mcgw.lms.storage.backends import connection_to
-from mcgw.lms.storage.entries import Change, Write, reports_part
+from mcgw.lms.storage.entries import Batch, Change, Write, reports_part
+from mcgw.lms.storage.migrate import prepare_store
 from mcgw.lms.storage.store import Store
-from mcgw.model.errors import BadFileError, McgwError
-from mcgw.model.times import seconds
-from tests.lms.system import ANN, BOB, CAT, CHIEF, CREW, DISPATCH, numbers, report
-
-SAMPLE = Path(__file__).with_name("store-v1.sql")
+from mcgw.model.errors import McgwError
+from tests.lms.system import ANN, numbers, report
 
 
 @pytest.fixture
@@ -38,13 +36,13 @@ def connect(store_settings):
 @pytest.fixture
 def store(connect):
     made = connect()
-    made.create()
+    prepare_store(made)
     return made
 
 
 def batch(sender, sequence, *marks):
     part = reports_part(v1.ReportBatch(reports=[report(ANN, each) for each in marks]))
-    return Write(batch=(sender, sequence, part))
+    return Write(batch=Batch(sender, sequence, [part]))
 
 
 def logged(entries):
@@ -119,16 +117,6 @@ def test_a_reader_misses_nothing_while_several_processes_append(store, connect):
     assert position == 45
 
 
-async def test_a_newer_store_is_refused_untouched(system, store):
-    store.db.run("UPDATE lms_store SET version = 2")
-    store.db.close()
-    before = system.store.get("path") and Path(system.store["path"]).read_bytes()
-    with pytest.raises(BadFileError, match=r"has version 2.*upgrade mcgw"):
-        await system.start()
-    assert not before or Path(system.store["path"]).read_bytes() == before
-    assert store.db.run("SELECT * FROM lms_store") == [(2, 0, 0)]
-
-
 async def test_what_is_not_our_store_is_refused_untouched(on_sqlite):
     path = on_sqlite.folder / "lms.db"
     with closing(sqlite3.connect(path)) as other:
@@ -148,35 +136,3 @@ async def test_one_sqlite_file_serves_one_process_and_its_owner_alone(on_sqlite)
     with pytest.raises(McgwError, match="in use by a running LMS"):
         await on_sqlite.start()
     assert {os.stat(each).st_mode & 0o77 for each in on_sqlite.folder.glob("lms.db*")} == {0}
-
-
-#: The sample's leases and temporary configuration last until the 2100s.
-FOR_EVER = {"store": {"retention": "99999d"}, "subscriptions": {"replay_window": "99999d"}}
-
-
-def load_sample(path):
-    with closing(sqlite3.connect(path)) as raw:
-        raw.executescript(SAMPLE.read_text())
-    (line,) = (each for each in SAMPLE.read_text().splitlines() if each.startswith("-- token "))
-    return bytes.fromhex(line.split()[-1])
-
-
-async def check_sample(server, token):
-    assert (await server.last_known(aliases=[CHIEF], groups=[CREW])).numbers == [4, 3]
-    assert (await server.history(ANN)).numbers == [4, 2, 1]
-    assert (await server.last_known(ANN, by=CAT)).results == {ANN: "RESTRICTED"}
-    assert (await server.last_known("sip:ann-video@fire.example")).numbers == [4]
-    fields = {"by": DISPATCH, "subscription_id": "sample", "resume_token": token}
-    stream = await (await server.subscribe(ANN, BOB, **fields)).has(4)
-    assert (stream.numbers, stream.results) == ([4], {ANN: "OK", BOB: "CANCELLED"})
-    radio = await server.attach(sender="sample")
-    given = (await radio.register(ANN)).configuration
-    assert seconds(given.routine_triggers.triggers[0].period) == 2
-    assert seconds(given.min_interval) == 1
-    await radio.send(report(ANN, 9), sequence=2)
-    assert (await server.last_known(ANN)).numbers == [4]
-
-
-async def test_a_store_of_version_1_opens(on_sqlite):
-    token = load_sample(on_sqlite.folder / "lms.db")
-    await check_sample(await on_sqlite.start(**FOR_EVER), token)

@@ -268,14 +268,15 @@ async def test_a_replay_says_who_left_and_holds_no_track_from_before_joining(sys
     server = await system.start()
     await server.update("ACTIVATE_ALIAS", ANN, functional_alias=CHIEF)
     resumption, radio = (await server.subscribe(aliases=[CHIEF])).resumption, await server.attach()
-    await radio.send(report(BOB, 1), report(BOB, 2))
+    await radio.send(report(BOB, 1), report(BOB, 2), report(ANN, 5))
     await server.update("TAKE_OVER_ALIAS", BOB, functional_alias=CHIEF)
     await radio.send(report(BOB, 3), report(ANN, 4))
     again = await (await server.subscribe(aliases=[CHIEF], **resumption)).has(3)
-    assert again.numbers == [3]
+    # As on an unbroken stream: the leaver's report, and the newcomer's position on joining.
+    assert again.numbers == [5, 2, 3]
+    assert [each.last_known for each in again.reports] == [False, True, False]
     assert again.results == {CHIEF: "OK", (BOB, CHIEF): "OK", (ANN, CHIEF): "LEFT"}
-    gaps = [(gap.user, gap.via, gap.reason) for gap in again.all("gaps")]
-    assert gaps == [(ANN, CHIEF, v1.GAP_REASON_REPLAY_WINDOW)]
+    assert not again.all("gaps")
 
 
 async def test_heartbeats_come_on_an_idle_stream(on_sqlite):

@@ -30,8 +30,9 @@ def branch(whole, user, *messages):
         while message := await queue.get():
             yield message
 
-    def attach(request):
+    def attach(request, late):
         queue.request = request
+        queue.late = late
         return source()
 
     whole.branch(user, [(USER, user)], attach)
@@ -106,6 +107,12 @@ async def test_a_token_covers_only_what_was_sent_and_comes_back_to_its_branch():
     again = Subscription(subscription(ANN, BOB, resume_token=message.resume_token))
     tokens = {user: branch(again, user).request.resume_token for user in (ANN, BOB)}
     assert tokens == {ANN: b"0", BOB: b"0", message.reports[0].user: b"1"}
+
+
+async def test_only_a_branch_that_the_token_lacks_is_late():
+    assert not branch(Subscription(subscription(ANN)), ANN).late
+    again = Subscription(subscription(ANN, BOB, resume_token=pack_tokens({ANN: b"0"})))
+    assert [branch(again, user).late for user in (ANN, BOB)] == [False, True]
 
 
 async def test_an_idle_stream_carries_heartbeats_and_ends_with_its_branches():
