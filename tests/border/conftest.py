@@ -1,6 +1,7 @@
 import pytest
 
-from tests.border.rig import Rig
+from tests.border.rig import SECRET, U1, U2, Rig
+from tests.lms.system import System
 
 
 @pytest.fixture
@@ -14,3 +15,15 @@ async def unstarted(tmp_path):
 async def rig(unstarted):
     await unstarted.start()
     return unstarted
+
+
+@pytest.fixture
+async def real(unstarted):
+    """In front of a real LMS, at which `real.server` is an MC service server."""
+    rig = unstarted
+    async with System(rig.folder, rig.pki["fire"]) as system:
+        rig.server = await system.start(domains=["fire.internal"], users=[U1, U2, SECRET])
+        rig.config["lms"]["addresses"] = system.lms.address
+        await rig.start()
+        yield rig
+    await system.stop()

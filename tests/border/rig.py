@@ -80,12 +80,25 @@ class Answer:
 class Stream:
     def __init__(self, call):
         self.call, self.first = call, None
+        #: All that `read` has returned.
+        self.messages = []
+
+    async def until(self, condition):
+        while not condition():
+            message = await self.read()
+            assert hasattr(message, "reports"), (message, self.messages[-3:])
+        return self
+
+    def all(self, field):
+        return [each for message in self.messages for each in getattr(message, field)]
 
     async def read(self):
         """The next message that is no heartbeat. None at the end; the CallError if it failed."""
         try:
             while (message := await self.call.read()) is not grpc.aio.EOF:
-                if message.reports or flows.outcomes_of(message) or getattr(message, "gaps", ()):
+                news = (getattr(message, field, ()) for field in ("reports", "gaps", "radios"))
+                if any(news) or flows.outcomes_of(message):
+                    self.messages.append(message)
                     return message
         except grpc.aio.AioRpcError as error:
             return from_status(error)

@@ -184,6 +184,7 @@ async def test_a_further_rule_that_opens_a_stream_is_recorded_and_found(rig):
     await rig.reload(distress)
     stream = await rig.police.watch(ENGINE_1)
     await rig.reload(distress, rule("always"))
+    assert results(await stream.read()) == {ENGINE_1: "ok"}
     rig.lms.publish(report(U1))
     assert (await stream.read()).reports
     assert [each["targets"][0].get("also") for each in rig.audited("decision")] == [

@@ -22,7 +22,9 @@ REGION = Region([[box(13, 45, 14, 46), box(13.7, 45.7, 13.8, 45.8)], [box(179, 0
 
 def grant(region=None, **terms):
     terms["configure"] = {"parameters": list(PARAMETER_FIELDS.values())}
-    return Grant(BorderRule.model_validate(rule(terms=terms)), region)
+    if region:
+        terms["area"] = "incident.geojson"
+    return Grant.of(BorderRule.model_validate(rule(terms=terms)), region=region)
 
 
 def circle(latitude, longitude, radius):

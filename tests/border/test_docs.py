@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from mcgw.border.config import schema
 from mcgw.border.ops.policy_tests import Expectation
+from mcgw.border.policy import rules
 from mcgw.pki.peers import InsideSettings
 from mcgw.transport.link import LinkSettings
 from tests.support.processes import mcgw
@@ -18,9 +19,9 @@ POLICY = (DOCS / "policy.md").read_text()
 
 def test_every_key_of_the_gateway_is_documented():
     text = POLICY + (DOCS / "configuration.md").read_text()
-    classes = [each for each in vars(schema).values() if isinstance(each, type)]
+    classes = [each for each in (vars(schema) | vars(rules)).values() if isinstance(each, type)]
     models = [each for each in classes if issubclass(each, BaseModel) and each is not BaseModel]
-    assert {LinkSettings, InsideSettings, schema.Terms} <= set(models)
+    assert {LinkSettings, InsideSettings, rules.Terms} <= set(models)
     for model in (*models, Expectation):
         for key in model.model_fields:
             assert re.search(rf"[`.\[]{key}[`.\]]|\b{key} =", text), key

@@ -43,9 +43,13 @@ async def test_a_partners_call_reaches_the_lms_under_internal_ids(rig, flow):
     answer = await rig.police.send(flow, request)
     assert answer.results == {ENGINE_1: "ok"}
     assert answer.messages[0].requester == v1.Requester(user=DISPATCH)
-    (seen,) = rig.lms.requests
-    assert flows.targets_of(seen) == [(USER, U1)]
-    assert seen.requester == v1.Requester(user=DISPATCH, system="police")
+    *earlier, own = rig.lms.requests
+    assert type(own) is flow.request
+    # It may first learn which IDs belong together, and that leaves the radios alone.
+    assert [each.last_known_only for each in earlier] in ([], [True])
+    for seen in rig.lms.requests:
+        assert flows.targets_of(seen) == [(USER, U1)]
+        assert seen.requester == v1.Requester(user=DISPATCH, system="police")
 
 
 @each_flow

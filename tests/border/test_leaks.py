@@ -8,13 +8,14 @@ import pytest
 
 from mcgw import v1
 from mcgw.border.policy import field_allowlist
+from mcgw.border.session.throttle import Pins
 from mcgw.model import flows
 from mcgw.model.errors import CallError
 from mcgw.model.flows import ALIAS, GROUP
-from mcgw.model.times import seconds
+from mcgw.model.times import seconds, timestamp
 from tests.border import worlds
 from tests.border.owner import HERE, report
-from tests.border.rig import CAR, CROSSING, request_for, rule
+from tests.border.rig import CAR, CROSSING, ENGINE_1, U1, request_for, rule
 from tests.border.worlds import ALIAS_ID, GROUP_ID, MARK, USERS
 from tests.support.messages import parts_of
 
@@ -108,13 +109,13 @@ def random_request(random, flow, requester, names):
 @pytest.mark.parametrize("first_seed", [0, 100, 200])
 async def test_nothing_withheld_leaves_the_border(rig, first_seed):
     rig.config["domains"], checked = worlds.DOMAINS, Counter()
-    for seed in range(first_seed, first_seed + 12):
+    for seed in range(first_seed, first_seed + 15):
         random, now = Random(seed), int(time.time())
         rules = worlds.random_rules(random, now, rig.area())
         for partner in rig.partners.values():
             partner["mapping"] = worlds.random_mapping(random)
         await rig.reload(*rules)
-        rig.gateway.runtime.pins.by_radio.clear()
+        rig.gateway.runtime.pins = Pins()
         rig.lms.reports = make_traffic(random, now)
         rig.lms.sets = {(ALIAS, ALIAS_ID): USERS[1:3], (GROUP, GROUP_ID): USERS[1:]}
         every = (each for reports in rig.lms.reports.values() for each in reports)
@@ -148,6 +149,118 @@ async def test_nothing_withheld_leaves_the_border(rig, first_seed):
                     checked[flow.name] += 1
     assert len(checked) == 3
     assert min(checked.values()) > 10
+
+
+def careless_states(random, traffic):
+    """A state for every user, asked for or not, with all that only a gateway may know."""
+    states = {}
+    for user, reports in traffic.items():
+        emergency = random.random() < 0.7
+        states[user] = v1.RadioState(
+            user=user,
+            ue_label=random.choice(["cab", user, f"radio of {user[4:8].upper()}"]),
+            emergency=emergency,
+            connected=emergency and random.random() < 0.5,
+            functional_aliases=[ALIAS_ID, f"sip:{MARK}19@a.internal"],
+            groups=[GROUP_ID],
+            last_location=reports[-1].locations[0],
+            change_time=timestamp(time.time()),
+            confirm_time=timestamp(time.time()),
+        )
+    return states
+
+
+def may_know(terms, crossed, true):
+    """Of an emergency, or else that the radio has lost its link."""
+    is_inside = abs(true.last_location.point.latitude - HERE[0]) <= 0.01
+    return (
+        ("emergency_only" not in terms or true.emergency)
+        and ("area" not in terms or is_inside)
+        and ("ue_label" not in terms or not crossed.ue_label)
+    )
+
+
+@pytest.mark.parametrize("first_seed", [0, 100])
+async def test_no_radio_state_crosses_beyond_the_terms_and_no_context_at_all(rig, first_seed):
+    rig.config["domains"] = worlds.DOMAINS
+    checked = Counter()
+    for seed in range(first_seed, first_seed + 20):
+        random = Random(seed)
+        now = int(time.time())
+        rules = worlds.random_rules(random, now, rig.area())
+        for partner in rig.partners.values():
+            partner["mapping"] = worlds.random_mapping(random)
+        await rig.reload(*rules)
+        traffic = make_traffic(random, now)
+        states = careless_states(random, traffic)
+        # With no report in the answers, each state that crosses is one of these.
+        rig.lms.reports = {user: [] for user in traffic}
+        rig.lms.sets = {(ALIAS, ALIAS_ID): USERS[1:3], (GROUP, GROUP_ID): USERS[1:]}
+        context = v1.GatewayContext(
+            people=[{"user": user, "ids": [user, f"sip:{MARK}18@b.internal"]} for user in USERS],
+            positions=[report(USERS[0], ue_label="radio of nobody")],
+            opening_complete=True,
+        )
+
+        def tamper(response, states=states, context=context):
+            response.radios.extend(states.values())
+            response.radios.add(user="internal", emergency=True)
+            response.gateway_context.CopyFrom(context)
+            plant_unknown_fields(response)
+
+        rig.lms.tamper = tamper
+        ids = rig.gateway.runtime.state.partners["police"].ids
+        known = enumerate([*USERS, ALIAS_ID, GROUP_ID])
+        names = [ids.to_external(each) or f"sip:guess-{n}@fire.example" for n, each in known]
+        for flow in (flows.REQUEST_LOCATION, flows.SUBSCRIBE) * 2:
+            requester = random.choice(worlds.REQUESTERS["police"])
+            request = random_request(random, flow, requester, names)
+            answer = await rig.police.send(flow, request)
+            assert_clean(*answer.messages)
+            assert not any(each.HasField("gateway_context") for each in answer.messages)
+            assert not answer.reports
+            for crossed in (state for each in answer.messages for state in each.radios):
+                assert not (crossed.HasField("last_location") or crossed.HasField("confirm_time"))
+                assert crossed.user in request.targets.users or request.targets.groups
+                true = states[ids.to_internal(crossed.user)]
+                question = ("inbound", "police", requester, flow.action, "user", true.user, now)
+                _, grants = worlds.evaluate(rules, *question)
+                assert any(may_know(e["terms"], crossed, true) for e in grants), (seed, crossed)
+                checked[flow.name, crossed.emergency] += 1
+    assert len(checked) == 4
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"ue_label": "line\nbreak"},
+        {"change_time": {"seconds": 2**60}},
+        {"confirm_time": {"nanos": -1}},
+        {"last_location": {"point": {"latitude": 91}}},
+    ],
+    ids=lambda fault: next(iter(fault)),
+)
+async def test_a_bad_part_of_a_radio_state_does_not_cross_and_the_emergency_does(rig, fault):
+    rig.lms.tamper = lambda response: response.radios.add(user=U1, emergency=True, **fault)
+    stream = await rig.police.watch(ENGINE_1)
+    assert list(stream.first.radios) == [v1.RadioState(user=ENGINE_1, emergency=True)]
+
+
+async def test_gateway_options_and_context_stay_between_a_gateway_and_its_own_lms(rig):
+    options = v1.GatewayOptions(hints=[{"user": U1, "via": "sip:planted@fire.example"}])
+    await rig.police.locate(ENGINE_1, gateway_options=options)
+    assert rig.lms.requests and "planted" not in repr(rig.lms.requests)
+
+    def tamper(response):
+        response.radios.add(user=CAR, emergency=True, last_location=report(CAR).locations[0])
+        response.radios.add(user=U1, emergency=True)
+        response.gateway_context.people.add(user=CAR, ids=[CAR, U1])
+
+    rig.far["police"].tamper = tamper
+    (answer,) = (await rig.inside.locate(CAR, gateway_options=options)).messages
+    assert not rig.far["police"].requests[0].HasField("gateway_options")
+    assert not answer.HasField("gateway_context")
+    assert list(answer.radios) == [v1.RadioState(user=CAR, emergency=True)]
 
 
 async def test_our_requests_to_a_partner_hold_no_internal_id_or_unknown_field(rig):

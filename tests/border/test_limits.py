@@ -36,7 +36,7 @@ async def test_open_calls_are_counted_and_given_back(rig):
     assert (await rig.police.locate(ENGINE_1)).error.code == "RESOURCE_EXHAUSTED"
     assert (await rig.rail.locate(ENGINE_1)).results == {ENGINE_1: "ok"}
     streams[0].call.cancel()
-    await eventually(lambda: rig.lms.open_streams == 1 == len(rig.gateway.runtime.sessions))
+    await eventually(lambda: rig.lms.open_streams == 1 == len(rig.gateway.runtime.calls))
     assert (await rig.police.locate(ENGINE_1)).results == {ENGINE_1: "ok"}
 
 

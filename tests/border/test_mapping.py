@@ -99,7 +99,8 @@ async def test_labels_and_aliases_do_not_undo_a_pseudonym(rig):
         configure = flows.CONFIGURE_TEMPORARILY
         await caller.ask(configure, user, ue_label=crossed.ue_label)
         await caller.ask(configure, user, ue_label="Engine 1")
-        shown_label, guess = (each.ue_label for each in rig.lms.requests[-2:])
+        asked = [each for each in rig.lms.requests if type(each) is configure.request]
+        shown_label, guess = (each.ue_label for each in asked[-2:])
         assert shown_label == "Engine 1" != guess
         assert (await caller.ask(configure, user, functional_alias=shown)).results[user] == "denied"
     assert len({"Engine 1", "", *labels}) == 4

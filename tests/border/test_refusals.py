@@ -73,7 +73,7 @@ async def test_rail_cancelling_polices_subscription(rig):
     assert not rig.lms.requests
 
     await rig.rail.ask(CANCEL, ENGINE_1, subscriber_system="police")
-    (seen,) = rig.lms.requests
+    (seen,) = (each for each in rig.lms.requests if type(each) is CANCEL.request)
     assert (seen.requester.system, seen.subscriber, seen.subscriber_system) == ("rail", "", "")
 
 

@@ -125,7 +125,8 @@ async def test_a_new_key_renames_a_groups_members_without_pairing_old_and_new(ri
     rig.lms.sets[GROUP, "sip:g1@fire.internal"] = members
     await remap(rig, {})
     stream = await rig.police.watch(groups=[CREW])
-    old = list(results(stream.first))[:-1]
+    old = [each.target for each in stream.first.outcomes if each.via]
+    assert len(old) == len(members) and old == sorted(old)
     rig.keys.rotated(keep=0).save(rig.folder / "keys.json")
     await rig.reload()
     new = list(map(rig.gateway.runtime.state.partners["police"].ids.to_external, members))
@@ -169,7 +170,11 @@ async def test_a_window_that_closes_ends_its_streams(rig):
 
 
 async def test_a_waiting_history_transfer_ends_with_a_reason(rig):
-    rig.lms.tamper = lambda _: rig.lms.answering.clear()
+    def stall(response):
+        if type(response) is v1.RequestHistoryResponse:
+            rig.lms.answering.clear()
+
+    rig.lms.tamper = stall
     request = request_for(flows.REQUEST_HISTORY, ENGINE_1)
     stream = Stream(rig.police.start(flows.REQUEST_HISTORY, request))
     assert (await stream.read()).reports
@@ -264,3 +269,16 @@ async def test_a_suspension_outlasts_a_restart(unstarted):
         gateway.suspend("rail", True, "test")
     await unstarted.start()
     assert (await unstarted.rail.locate(ENGINE_1)).error.reason == "PARTNER_SUSPENDED"
+
+
+async def test_the_renaming_of_a_large_group_spans_messages(rig, monkeypatch):
+    monkeypatch.setattr("mcgw.border.session.subscription.MAX_BATCH_BYTES", 2000)
+    members = [f"sip:m{number}@fire.internal" for number in range(100)]
+    rig.lms.sets[GROUP, "sip:g1@fire.internal"] = members
+    await remap(rig, {})
+    stream = await rig.police.watch(groups=[CREW])
+    rig.keys.rotated(keep=0).save(rig.folder / "keys.json")
+    await rig.reload()
+    await stream.until(lambda: len(stream.all("outcomes")) == 1 + 3 * len(members))
+    assert max(each.ByteSize() for each in stream.messages[1:]) < 4000
+    assert list(results(*stream.messages).values()).count("ok") == 1 + len(members)

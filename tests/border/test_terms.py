@@ -135,9 +135,15 @@ async def test_asking_more_often_gets_no_more_than_the_least_interval(rig):
         rig.lms.publish(report(U1, when=start + second, emergency=emergency))
         polled += (await rig.police.locate(ENGINE_1)).reports
     assert [t - start for t in times_of(polled)] == [0, 20, 0, 60, 60]
-    streamed = [*stream.first.reports, *(await stream.read()).reports]
-    streamed += (await stream.read()).reports
-    assert [t - start for t in times_of(streamed)] == [0, 20, 60]
+    streamed = list(stream.first.reports)
+    while start + 60 not in times_of(streamed):
+        streamed += (await stream.read()).reports
+    # The emergency's end repeats the position that has crossed, and does not bring that of 59.
+    assert [t - start for t in times_of(streamed)] == [0, 20, 20, 60]
+    assert [(each.emergency, each.last_known) for each in streamed[1:3]] == [
+        (True, False),
+        (False, True),
+    ]
 
 
 async def test_a_report_held_back_by_the_interval_still_arrives_if_it_is_the_last(rig):
@@ -155,18 +161,28 @@ async def held_back(rig, stream):
     rig.lms.publish(gaps=[v1.Gap(user=U1, reason=v1.GAP_REASON_SLOW_READER)])
     while not (await stream.read()).gaps:
         pass
-    (passage,) = rig.gateway.runtime.sessions
-    return times_of(passage.throttle.release(inf))
+    (call,) = rig.gateway.runtime.calls
+    return times_of(call.session.throttle.release(inf))
 
 
 async def test_a_report_held_back_under_one_rule_never_follows_a_newer_one_under_another(rig):
     near = rule("near", terms={"area": rig.area(), "min_interval": "1h"})
-    await rig.reload(near, rule("far", terms={"min_interval": "1h"}))
+    await rig.reload(near, rule("far"))
     rig.lms.reports[U1] = [report(U1, when=1000)]
     stream = await rig.police.watch(ENGINE_1)
     rig.lms.publish(report(U1, when=1001), report(U1, AWAY, when=1002))
     assert times_of((await stream.read()).reports) == [1002]
     assert await held_back(rig, stream) == []
+
+
+async def test_moving_from_one_rule_to_another_does_not_restart_the_least_interval(rig):
+    near = rule("near", terms={"area": rig.area(), "min_interval": "1h"})
+    await rig.reload(near, rule("far", terms={"min_interval": "1h"}))
+    rig.lms.reports[U1] = [report(U1, when=1000)]
+    stream = await rig.police.watch(ENGINE_1)
+    rig.lms.publish(report(U1, when=1001), report(U1, AWAY, when=1002))
+    assert await held_back(rig, stream) == [1002]
+    assert times_of((await rig.police.locate(ENGINE_1)).reports) == [1000]
 
 
 async def test_a_report_held_back_never_follows_a_newer_one_once_the_interval_is_lifted(rig):
@@ -176,6 +192,7 @@ async def test_a_report_held_back_never_follows_a_newer_one_once_the_interval_is
     rig.lms.publish(report(U1, when=1001), report(U2, emergency=True))
     assert [each.user for each in (await stream.read()).reports] == [ENGINE_2]
     await rig.reload(rule())
+    assert times_of((await stream.read()).reports) == [1001]
     rig.lms.publish(report(U1, when=1002))
     assert times_of((await stream.read()).reports) == [1002]
     assert await held_back(rig, stream) == []

@@ -13,25 +13,12 @@ from tests.border.rig import (
     ENGINE_1,
     GHOST,
     INVESTIGATOR,
-    SECRET,
     U1,
     U2,
     WITHHOLD,
     rule,
 )
 from tests.border.test_terms import AWAY, times_of
-from tests.lms.system import System
-
-
-@pytest.fixture
-async def real(unstarted):
-    rig = unstarted
-    async with System(rig.folder, rig.pki["fire"]) as system:
-        rig.server = await system.start(domains=["fire.internal"], users=[U1, U2, SECRET])
-        rig.config["lms"]["addresses"] = system.lms.address
-        await rig.start()
-        yield rig
-    await system.stop()
 
 
 @pytest.mark.parametrize("audited", [True, False], ids=["audited", "unwritable audit log"])
@@ -66,7 +53,8 @@ async def test_a_least_interval_never_takes_a_stream_back_to_an_older_position(r
     seen = times_of(stream.first.reports)
     while start + 3 not in seen:
         seen += times_of((await stream.read()).reports)
-    assert seen == [start + 1, start + 3]
+    # The end of the first emergency comes as a report too, at the position that it had.
+    assert seen == [start + 1] * (2 if exempt == "emergency" else 1) + [start + 3]
 
 
 async def test_a_replay_under_a_least_interval_keeps_an_emergency_in_its_place(real):
