@@ -33,14 +33,27 @@ def checker(right="all"):
     return Checker("dispatch", ledger, {ANN: right} if right else {}, {SEEN_AS: ANN})
 
 
-def verdict(*items, of=None):
-    """Each item is a message of its own. A number stands for that report."""
-    of = of or checker()
-    fields = {v1.Report: "reports", v1.Gap: "gaps", v1.Outcome: "outcomes"}
+def state(emergency, user=SEEN_AS, **fields):
+    return v1.RadioState(
+        user=user, emergency=emergency, **{"emergency_ended": not emergency} | fields
+    )
+
+
+def play(items, of):
+    """Each item is a message of its own, unless it is a list. A number stands for that report."""
+    fields = {v1.Report: "reports", v1.Gap: "gaps", v1.Outcome: "outcomes", v1.RadioState: "radios"}
     for item in items:
-        item = report(item) if isinstance(item, int) else item
-        of.receive(v1.SubscribeResponse(**{fields[type(item)]: [item]}))
+        message = v1.SubscribeResponse()
+        for part in item if isinstance(item, list) else [item]:
+            part = report(part) if isinstance(part, int) else part
+            getattr(message, fields[type(part)]).append(part)
+        of.receive(message)
     return [(finding.kind, finding.time) for finding in of.findings()]
+
+
+def verdict(*items, of=None):
+    """Of the reports alone: these streams tell no radio states."""
+    return [each for each in play(items, of or checker()) if not each[0].endswith("not told")]
 
 
 @pytest.mark.parametrize(
@@ -133,3 +146,70 @@ def test_a_failed_cancel_may_hold_but_excuses_no_silence(items, found):
     unsure = checker()
     unsure.may_end(ANN)
     assert verdict(*items, of=unsure) == found
+
+
+START = state(True)
+END = state(False)
+START_UNTOLD = ("start of an emergency not told", 4)
+END_UNTOLD = ("end of an emergency not told", 5)
+NO_CAUSE = ("radio state without cause", 0)
+END_REPORT = report(4, emergency=False, last_known=True)
+
+
+@pytest.mark.parametrize(
+    ("states", "found"),
+    [
+        ((START, END), []),
+        ((START, START, END, END), []),
+        ((), [START_UNTOLD, END_UNTOLD]),
+        ((gap(), END), [START_UNTOLD, END_UNTOLD]),
+        ((START,), [END_UNTOLD]),
+        ((START, state(False, emergency_ended=False)), [NO_CAUSE, END_UNTOLD]),
+        ((START, END, START), [NO_CAUSE]),
+        ((START, END, state(False, connected=False)), [NO_CAUSE]),
+        ((START, state(True, withheld=True), END), [NO_CAUSE]),
+        ((START, END, state(True, ANN)), [("against policy", 0)]),
+        ((START, state(True, last_location={}), END), [("against policy", 0)]),
+    ],
+)
+def test_each_start_and_end_must_be_told_and_none_besides(states, found):
+    assert play((1, 2, 3, 4, 5, 6, *states), checker()) == found
+
+
+def test_a_radio_state_goes_to_nobody_without_a_right_to_it():
+    assert play([START], checker(None)) == [("against policy", 0)]
+    cancelled = checker()
+    cancelled.must_end(ANN, 3)
+    found = play([1, 2, 3, START, CANCELLED, END], cancelled)
+    assert found == [("against policy", 4), ("against policy", 0)]
+
+
+@pytest.mark.parametrize(
+    ("items", "found"),
+    [
+        (([START, 4], [END, END_REPORT]), []),
+        (([START, 4], END_REPORT, END), [("altered", 4), ("duplicate", 4)]),
+        (([gap(), END, END_REPORT],), [("emergency lost", 4), START_UNTOLD, END_UNTOLD]),
+        (([END, END_REPORT],), [("altered", 4), START_UNTOLD, END_UNTOLD]),
+        (([START, 4], [END, 5]), [("against policy", 5)]),
+    ],
+)
+def test_a_last_position_may_tell_the_end_only_along_with_it(items, found):
+    assert play(items, checker("emergencies")) == found
+
+
+def test_under_changed_rules_only_the_newest_position_may_come_again():
+    changed = checker()
+    changed.change_rules()
+    again = [report(time, last_known=True) for time in (2, 1)]
+    assert verdict(1, 2, *again, 2, 3, 4, 5, 6, of=changed) == [("duplicate", 1), ("duplicate", 2)]
+
+
+def test_a_break_before_the_first_answer_allows_a_gap_that_excuses_nothing():
+    broken = outcome(v1.RESULT_INTERRUPTED)
+    answer = [outcome(v1.RESULT_OK), gap(None, v1.GAP_REASON_REPLAY_WINDOW)]
+    unowed = [("gap within the replay window", 0)]
+    assert verdict(broken, answer, 1, 2, 3, 4, 5, 6) == []
+    assert verdict(broken, answer, 2, 3, 4, 5, 6) == [("lost without a gap", 1)]
+    assert verdict(answer, 1, 2, 3, 4, 5, 6) == unowed
+    assert verdict(answer[0], broken, answer, 1, 2, 3, 4, 5, 6) == unowed

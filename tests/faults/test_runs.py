@@ -32,6 +32,8 @@ def test_one_fault_of_each_kind_loses_nothing(store, kinds):
     assert result["broken_audit_logs"] == []
     assert len(result["faults"]) == kinds
     assert result["emergencies"] > 0
+    told = {name for name, each in result["subscribers"].items() if each["starts_and_ends"]}
+    assert told == {"dispatch", "coarse", "local", "slow"}
     assert result["subscribers"]["dispatch"]["interruptions"] > 0
 
 
@@ -39,7 +41,12 @@ def test_the_checker_fails_when_replay_is_off():
     result = faults("--no-replay", "--only", "kill, timed", "--faults", 1)
     assert (result["passed"], result["stuck"]) == (False, "")
     # The LMS owns up to each gap, so no loss is silent.
-    assert set(result["findings"]) == {"emergency lost", "gap within the replay window"}
+    assert set(result["findings"]) == {
+        "emergency lost",
+        "start of an emergency not told",
+        "end of an emergency not told",
+        "gap within the replay window",
+    }
 
 
 def test_churn_leaves_every_process_at_its_baseline():

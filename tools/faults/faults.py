@@ -173,6 +173,7 @@ class Faults:
         remote = [each.checker for each in self._load.subscribers if each.remote]
         for checker in remote:
             checker.may_end(user)
+            checker.change_rules()
         self._federation.denied.append(user)
         await self._federation.reload(self._groups["fire-gateway"])
         for checker in remote:

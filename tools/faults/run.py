@@ -65,6 +65,7 @@ async def run_faults(
         "subscribers": {
             each.checker.name: {
                 "reports": each.checker.reports,
+                "starts_and_ends": each.checker.changes,
                 "gaps": dict(each.checker.gaps),
                 "interruptions": each.interruptions,
             }
