@@ -200,7 +200,8 @@ async def test_a_radio_on_one_process_a_subscriber_on_another_and_a_cancel_at_a_
     stream = await (await first.subscribe(ANN, BOB, **resumption)).has(2)
     assert await third.cancel(ANN) == {ANN: "OK"}
     await radio.send(report(ANN, 4), report(BOB, 5))
-    assert (await stream.has(5)).numbers == [2, 5] and stream.results[ANN] == "CANCELLED"
+    assert (await stream.has(5)).numbers == [2, 3, 5] and stream.results[ANN] == "CANCELLED"
+    assert stream.reports[1].last_known  # the upload has become the radio's position
 
 
 @pytest.mark.tooling

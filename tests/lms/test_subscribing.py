@@ -272,9 +272,8 @@ async def test_a_replay_says_who_left_and_holds_no_track_from_before_joining(sys
     await server.update("TAKE_OVER_ALIAS", BOB, functional_alias=CHIEF)
     await radio.send(report(BOB, 3), report(ANN, 4))
     again = await (await server.subscribe(aliases=[CHIEF], **resumption)).has(3)
-    # As on an unbroken stream: the leaver's report, and the newcomer's position on joining.
-    assert again.numbers == [5, 2, 3]
-    assert [each.last_known for each in again.reports] == [False, True, False]
+    # The leaver's report is replayed. The newcomer's position on joining has been overtaken.
+    assert again.numbers == [5, 3]
     assert again.results == {CHIEF: "OK", (BOB, CHIEF): "OK", (ANN, CHIEF): "LEFT"}
     assert not again.all("gaps")
 
