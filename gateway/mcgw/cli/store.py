@@ -29,7 +29,8 @@ def command() -> None:
 def move(config: Path, url: str, as_json: bool) -> None:
     """Copy a stopped LMS's SQLite store into PostgreSQL, all or nothing.
 
-    The SQLite file stays as it is. Afterwards put the URL in the configuration, as store.url in
+    The SQLite file is kept, and migrated first if an older release wrote it.
+    Afterwards put the URL in the configuration, as store.url in
     place of store.path. A password is best given in PGPASSWORD or ~/.pgpass.
     """
     settings = load_config(config, LmsConfig).store

@@ -55,6 +55,8 @@ class Unit:
     warning: str = ""
     #: The archive's mark that its last registration told of.
     stored_mark: int = 0
+    #: Whether it has ended an emergency in this run, and raised none since.
+    has_ended: bool = False
 
     @property
     def key(self) -> str:
@@ -130,6 +132,7 @@ class Fleet:
     def start_emergency(self, unit: Unit, event: Event, now: float) -> None:
         self._follow_stages(unit, now)
         self._emergencies[unit.key] = event
+        unit.has_ended = False
         self._state.put("emergencies", unit.key, b"%d" % event)
         self._raise(unit, now)
 
@@ -139,6 +142,7 @@ class Fleet:
         self._emergencies.pop(unit.key, None)
         self._state.delete("emergencies", unit.key)
         engine.end_emergency()
+        unit.has_ended = True
         radio = unit.id
         for answer in self._location_answers:  # sent after the end, it would raise it again
             if answer.radio == radio and answer.HasField("report"):
@@ -274,8 +278,9 @@ class Fleet:
     def _register(self, unit: Unit) -> v1.Registration:
         engine = unit.engine
         radio = unit.id
-        # The LMS's store may have been put back from a backup that knows of no emergency.
-        if engine.emergency and not engine.criteria.cancelled and not self.outbox.will_raise(radio):
+        # The LMS's store may have been put back from a backup that lacks a start or an end.
+        stands = engine.emergency and not engine.criteria.cancelled
+        if (stands or unit.has_ended) and not self.outbox.will_tell(radio, emergency=stands):
             self._send_urgent(unit, self._emergency_change(unit))
         unit.stored_mark = self.archive.unannounced(unit.key)
         return v1.Registration(

@@ -146,13 +146,14 @@ class Outbox:
         else:
             self._queue(user, entry, True)
 
-    def will_raise(self, radio: v1.RadioId) -> bool:
-        """Whether the last of what waits for its user is this radio's alert with no position."""
+    def will_tell(self, radio: v1.RadioId, *, emergency: bool) -> bool:
+        """Whether the last of what waits for its user is this change of this radio's."""
         entries = self._urgent.get(radio.user)
         if not entries:
             return False
         last = _parse(entries[-1])
-        return isinstance(last, v1.EmergencyChange) and last.emergency and last.radio == radio
+        is_change = isinstance(last, v1.EmergencyChange) and last.radio == radio
+        return is_change and last.emergency == emergency
 
     def release(self, user: str, ue_label: str) -> None:
         for entry in self._parked.pop((user, ue_label), ()):

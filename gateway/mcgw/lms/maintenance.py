@@ -6,6 +6,7 @@ from collections import deque
 
 from mcgw.lms.radios.links import LinkMonitor
 from mcgw.lms.radios.registry import RadioRegistry
+from mcgw.lms.radios.strays import moves_after_linking
 from mcgw.lms.rpc.subscribe import Subscriptions
 from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.storage.entries import Change, StoreError, Write, radio_events_part
@@ -80,6 +81,8 @@ class Maintenance:
         if not leading:
             self._state.index.saved(runtime.records.position("indexed"))
             return
+        if parts := moves_after_linking(self._state):
+            await runtime.committer.commit(Write(parts=parts))
         await self.save_buckets(self._heads[0], _BUCKETS_A_ROUND)
         if now >= self._retention_due:
             await self._enforce_retention(now)
@@ -116,6 +119,10 @@ class Maintenance:
         before = now - config.store.retention
         changes = []
         floor = await committer.read(Store.position_at, before)
+        if state.index.complete_without(set(), floor) < floor:
+            # An emergency must be in a saved bucket before the log forgets its start.
+            await self.save_buckets(floor, _BUCKETS_A_ROUND)
+            floor = min(floor, state.index.complete_without(set(), floor))
         if floor > state.radios.floor:
             changes.append(Change("log", "", "floor", floor))
         if oldest := state.oldest_for_replay():

@@ -34,6 +34,7 @@ class LmsRuntime:
         self.message_received = defaultdict[int, Signal[[str, bytes]]](Signal)
         #: When the configuration is reloaded, or a rule's window opens or closes.
         self.policy_changed = Signal[[]]()
+        self._next_window = math.inf
         self.configure(config)
 
     async def load(self) -> list[Change]:

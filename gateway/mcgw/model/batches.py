@@ -262,6 +262,7 @@ _REPORT_CHECKS: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(("ue_label", "trigger_ids"), _texts),
     **dict.fromkeys(("locations", "trigger", "emergency", "last_known", "off_network"), _anything),
     "emergency_unstated": _anything,
+    "reporting_id": _ids,
     "service_ids": lambda columns: _ids(columns.id),
 }
 _LOCATION_CHECKS: dict[str, Callable[[Any], bool]] = {

@@ -206,6 +206,12 @@ def newest_location(report: v1.Report) -> v1.Location:
     return max(reversed(locations), key=lambda each: nanoseconds(each.measure_time))
 
 
+def last_point(report: v1.Report) -> v1.Location | None:
+    """As `newest_location`, among those that have a point."""
+    located = [each for each in reversed(report.locations) if each.HasField("point")]
+    return max(located, key=lambda each: nanoseconds(each.measure_time), default=None)
+
+
 def keep_locations(report: v1.Report, wanted: Callable[[v1.Location], bool]) -> bool:
     """Drop the others. Returns whether any is left."""
     for index in reversed(range(len(report.locations))):

@@ -729,7 +729,9 @@ class SubmitXmlReportResponse(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[_location_pb2.Report]:
-        """The reports as they were stored."""
+        """The reports as they were stored. An emergency report with no usable position
+        raises the emergency, and is not among them.
+        """
 
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:

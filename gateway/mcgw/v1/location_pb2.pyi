@@ -284,6 +284,7 @@ class Report(_message.Message):
     SERVICE_IDS_FIELD_NUMBER: _builtins.int
     TRIGGER_IDS_FIELD_NUMBER: _builtins.int
     EMERGENCY_UNSTATED_FIELD_NUMBER: _builtins.int
+    REPORTING_ID_FIELD_NUMBER: _builtins.int
     user: _builtins.str
     """MC service ID of the reporting user. Required."""
     trigger: Global___TriggerEvent.ValueType
@@ -309,6 +310,10 @@ class Report(_message.Message):
     """The radio did not say whether it is in an emergency, as in XML with no
     ReportType. Such a report neither raises nor ends one, and the LMS sets
     `emergency` from the radio's state. It stays within the system. Extension.
+    """
+    reporting_id: _builtins.str
+    """The further service ID under which the radio reported, if it did not use the
+    user's main one. The LMS sets it, and it stays within the system. Extension.
     """
     @_builtins.property
     def locations(self) -> _containers.RepeatedCompositeFieldContainer[Global___Location]:
@@ -351,10 +356,11 @@ class Report(_message.Message):
         service_ids: _abc.Iterable[_identity_pb2.ServiceId] | None = ...,
         trigger_ids: _abc.Iterable[_builtins.str] | None = ...,
         emergency_unstated: _builtins.bool = ...,
+        reporting_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["emergency", b"emergency", "emergency_unstated", b"emergency_unstated", "functional_aliases", b"functional_aliases", "groups", b"groups", "last_known", b"last_known", "locations", b"locations", "off_network", b"off_network", "service_ids", b"service_ids", "trigger", b"trigger", "trigger_ids", b"trigger_ids", "ue_label", b"ue_label", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["emergency", b"emergency", "emergency_unstated", b"emergency_unstated", "functional_aliases", b"functional_aliases", "groups", b"groups", "last_known", b"last_known", "locations", b"locations", "off_network", b"off_network", "reporting_id", b"reporting_id", "service_ids", b"service_ids", "trigger", b"trigger", "trigger_ids", b"trigger_ids", "ue_label", b"ue_label", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -372,9 +378,9 @@ class RadioState(_message.Message):
 
     An emergency is raised by any live emergency report, or by an alert with no
     position. It ends when the radio says so, or with a routine report that was
-    measured after the last emergency report. Where there is a last position, a
-    start or an end that has no report of its own also comes as a report, marked
-    `last_known`.
+    measured after the last emergency report, under the service ID that raised it.
+    Where there is a last position, a start or an end that has no report of its
+    own also comes as a report, marked `last_known`.
 
     Once a user is no longer shown (any result but RESULT_OK, RESULT_PENDING and
     RESULT_INTERRUPTED, by every way), or after GAP_REASON_REPLAY_WINDOW, what was

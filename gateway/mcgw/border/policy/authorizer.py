@@ -103,6 +103,17 @@ class Authorizer:
         """Whether any deny rule concerns this caller, so that a person's other IDs matter."""
         return self._summary().has_denials
 
+    @cached_property
+    def _denied_pseudonyms(self) -> dict[str, list[str]]:
+        """By internal ID, the pseudonyms that deny rules name, under any key that is kept."""
+        found: dict[str, list[str]] = {}
+        ids = self.partner.ids
+        books = filter(None, (self.state.rules, self.state.shadow)) if ids.has_pseudonyms else ()
+        for name in {name for book in books for name in book.policy.denied_names if ":p-" in name}:
+            if internal := ids.to_internal(name):
+                found.setdefault(internal, []).append(name)
+        return found
+
     def fingerprint(self) -> bytes:
         """Changes whenever this caller may come to see more, and is the same on every replica."""
         summary = self._summary()
@@ -209,7 +220,9 @@ class Authorizer:
         if self.inbound:
             to_external = self.partner.ids.to_external
             names = {name: to_external(name) for name in ids} | {internal: external}
-            for name, outside in names.items():
+            spellings = list(names.items())
+            spellings += [(e, old) for e in names for old in self._denied_pseudonyms.get(e, ())]
+            for name, outside in spellings:
                 if outside and outside != name and self._is_spelt(book, name, outside):
                     others.append(decide(*caller, (kind, outside), self.now))
         elif self.onward_requester != self.requester and self._is_spelt(

@@ -64,7 +64,7 @@ MAPPED = {
 #: Never crosses. Where the other side needs it, the gateway writes it from what it knows.
 STAYS = {
     "Requester": "system",
-    "Report": "service_ids trigger_ids emergency_unstated",
+    "Report": "service_ids trigger_ids emergency_unstated reporting_id",
     "RadioState": "last_location confirm_time",
     "Trigger": "id",
     "RequestLocationRequest": "gateway_options",

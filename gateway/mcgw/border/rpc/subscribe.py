@@ -51,7 +51,8 @@ class BorderSubscription(Subscription):
             self._forget_token(call)
             message.ClearField("expire_time")
         elif call.session.take_sync():
-            self._followers[name].amend(_WITH_POSITIONS)
+            if self._seal:
+                self._followers[name].amend(_WITH_POSITIONS)
             self.merge.restart(name, self._follow(call))
         if not self._seal and len(self.tokens.get(name, b"")) > _MOST_TOKEN_BYTES:
             del self.tokens[name]

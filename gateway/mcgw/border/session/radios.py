@@ -27,8 +27,14 @@ def widest(cover: Cover) -> Grant | None:
     return chosen
 
 
+def _without(cover: Cover, via: Target | None) -> Cover:
+    return {key: grant for key, grant in cover.items() if key != via}
+
+
 @dataclass(slots=True)
 class Radio:
+    #: The owner's UE label.
+    label: str
     #: When its latest position was measured, in nanoseconds, and what covers that as routine.
     time: int = LONG_AGO
     cover: Cover = field(default_factory=dict)
@@ -73,10 +79,18 @@ class Radios:
     known: dict[str, Radio] = field(default_factory=dict)
     #: By the label that the caller sees. A radio that is not here was told as normal, or never.
     told: dict[str, _Told] = field(default_factory=dict)
+    #: Under no label: the radios whose emergency was told, and whose end was not.
+    _unlabelled_alarms: frozenset[str] = frozenset()
+
+    def close_way(self, via: Target | None) -> None:
+        for radio in self.known.values():
+            radio.cover = _without(radio.cover, via)
+            radio.alarm_cover = _without(radio.alarm_cover, via)
+            radio.crossing = _without(radio.crossing, via)
 
     def radio(self, label: str) -> Radio:
         if label not in self.known:
-            self.known[label] = Radio()
+            self.known[label] = Radio(label)
         return self.known[label]
 
     @property
@@ -119,6 +133,13 @@ class Radios:
         state = v1.RadioState(ue_label=label)
         # An emergency that goes out of sight has not ended.
         out_of_sight = told.emergency and not (told.withheld or alarms or ends)
+        if not label:
+            untold = (
+                self._unlabelled_alarms if told.emergency and not told.withheld else frozenset()
+            )
+            untold -= {radio.label for radio in ends}
+            self._unlabelled_alarms = untold.union(radio.label for radio in alarms)
+            out_of_sight |= bool(untold and not alarms)
         if out_of_sight or not radios:
             if told.withheld or not may_withhold:
                 return None

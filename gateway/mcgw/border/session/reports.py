@@ -14,7 +14,7 @@ from mcgw.border.session.targets import TargetEntry, TargetTable
 from mcgw.border.session.throttle import Throttle
 from mcgw.model.batches import ANY_BATCH, Batch
 from mcgw.model.flows import ALIAS, GROUP, Target
-from mcgw.model.locations import is_text, keep_locations, newest_location
+from mcgw.model.locations import is_text, keep_locations, last_point, newest_location
 from mcgw.model.times import nanoseconds, seconds
 
 
@@ -154,8 +154,8 @@ class Discloser:
                     self._tracker.note_flag(entry, label, None, now)
             elif grant := self._choose(entry, report, now, emergencies_only, remarks):
                 redactors[index] = grant.redactor
-                if grant.min_interval:  # it may have been replaced by a report of another batch
-                    after = ANY_BATCH
+                if any(way.entitlement.has_interval for way in entry.ways):
+                    after = ANY_BATCH  # a report of another batch may have taken its place
         return after
 
     def _choose(
@@ -209,6 +209,8 @@ class Discloser:
         tracker = self._tracker
         is_latest = tracker.note_position(entry, report.ue_label, newest)
         if report.emergency:
+            if not newest.HasField("point") and (located := last_point(report)):
+                tracker.note_flag(entry, report.ue_label, located, now)
             tracker.note_flag(entry, report.ue_label, newest, now)
         else:
             tracker.note_routine(entry, report.ue_label, newest)
@@ -231,7 +233,8 @@ class Discloser:
                 return False
             if only_newest:
                 return nanoseconds(location.measure_time) == newest
-            return own is grant or own.allows_all_of(grant)
+            shows_label = own.redactor.shows_label or not grant.redactor.shows_label
+            return own is grant or (own.allows_all_of(grant) and shows_label)
 
         keep_locations(report, goes_along)
         if only_newest:
@@ -248,7 +251,8 @@ class Discloser:
         verdict = entry.verdict
         person = verdict.ids[0] if verdict.ids else verdict.internal
         key = (self._table.authorizer.partner.name, person, report.ue_label)
-        if not self._throttle.admit(key, report, interval, now):
+        # A further ID may have come to the person since a report was pinned under another.
+        if not self._throttle.admit(key, report, interval, now, any_id=person == verdict.internal):
             return {}
         # A pinned report may be from another caller, or from before the conditions changed.
         pinned = report.locations[0]

@@ -227,8 +227,8 @@ class PartnerSession(ABC):
 
     def _join_by_tags(self, user: str, tagged: v1.Report | v1.RadioState) -> None:
         entry = self.table.users.get(user)
-        if entry and entry.ways and self.flow is flows.SUBSCRIBE:
-            return  # a stream has told its members, and a radio can put an alias in its report
+        if entry and entry.ways and (self.inbound or self.flow is flows.SUBSCRIBE):
+            return  # the owner has told its members, and a radio can put an alias in its report
         for kind, names in ((ALIAS, tagged.functional_aliases), (GROUP, tagged.groups)):
             for name in names[:]:
                 self.table.join(user, (kind, canonical_or_empty(name)))

@@ -39,7 +39,10 @@ class RadioTracker:
     ) -> None:
         """A report that is marked as an emergency. `location` is None if it has no usable one."""
         radio = self._radio(entry, label)
-        if not (radio.emergency or radio.stated):
+        # A partner's flags pass as they are: a state made of them could not be ended after a break.
+        if not (radio.emergency or radio.stated) and (
+            self._table.authorizer.inbound or not location
+        ):
             self._raise(radio)
         if not radio.emergency:
             return

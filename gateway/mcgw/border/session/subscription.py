@@ -12,8 +12,8 @@ first, so a way by which anything crosses is OK in that message, and what follow
 The gateway keeps no positions. When the terms change it attaches to the LMS again and asks for the
 last known ones, and meanwhile withdraws no status that they may well confirm.
 
-A stream that resumes under other terms does not know which radio states the caller holds, and some
-may be out of sight now, or go by another label. A gap voids them, and they are told afresh.
+A stream that resumes derives the radio states that the caller holds from those that the LMS tells
+again. Where it cannot, a gap voids them and they are told afresh: else one could stand for ever.
 """
 
 from collections import deque
@@ -52,8 +52,8 @@ class SubscriptionSession(PartnerSession):
     _fingerprint = b""
     #: By their internal IDs, the users who have a radio that was told as not normal.
     _stated: NameFilter | None = None
-    #: Outcomes that did not fit in the last message.
-    _backlog: deque[v1.Outcome] | None = None
+    #: What did not fit in the last message.
+    _backlog: deque[v1.Outcome | v1.RadioState] | None = None
     #: The aliases and groups whose members the caller has been given in full.
     _listed: frozenset[TargetEntry] = frozenset()
 
@@ -77,17 +77,21 @@ class SubscriptionSession(PartnerSession):
         return Bookmark(self._fingerprint, owed_from, stated)
 
     def take_sync(self) -> bool:
-        """Whether to attach to the LMS again now, asking for the last known positions."""
-        if not (self._stale and self._lms_has_context):
+        """Whether to attach to the owner again now, for radio states and last known positions."""
+        if not (self._stale and (self._lms_has_context or not self.inbound)):
             return False
         self._stale = False
-        self._syncing = True
+        self._syncing = self.inbound
         return True
 
     @property
     def has_more(self) -> bool:
         """Whether there is something to tell that needs no message from the owner."""
         return bool(self._backlog or self.table.dirty or self.table.refused)
+
+    @property
+    def _all_told(self) -> bool:
+        return all(entry.ways[0].told for entry in self.table.active.values())
 
     def reauthorize(self, circumstances: Circumstances) -> None:
         super().reauthorize(circumstances)
@@ -105,8 +109,8 @@ class SubscriptionSession(PartnerSession):
             self._lms_has_context = received.context is not None
         complete = self._note_outcomes(received)
         gaps = self._take_gaps(message) if message.gaps else []
-        if self._resumed and self._resumed.fingerprint != self._fingerprint:
-            gaps += self._doubted(received, self._resumed.stated, gaps)
+        doubted = self._doubted(received, self._resumed, gaps) if self._resumed else []
+        is_own = not (message.resume_token or received.batch or received.states)
         if received.context and received.context.positions:
             self._note_context(received, now)
         self._disclose_reports(received, now, remarks, audited=audited)
@@ -115,8 +119,13 @@ class SubscriptionSession(PartnerSession):
         if table.dirty or table.refused or gaps or remarks.lost:
             self._add_gaps(message, gaps, remarks)
             self._derive(message, remarks, complete)
-        elif self._backlog:
-            self._add_outcomes(message, [])
+            shown = [entry for entry in doubted if any(way.told in _SHOWN for way in entry.ways)]
+            voids = [(entry, v1.Gap(reason=v1.GAP_REASON_REPLAY_WINDOW)) for entry in shown]
+            self._add_gaps(message, voids, remarks)
+        if is_own or self._backlog:  # else the owner's message bounds it
+            self._bound(message)
+        if self._lms_has_context is False and self._resumed and self._all_told:
+            self._resumed = self._resumed._replace(stated=0)
         self._hide_order(message, received.batch)
         return remarks
 
@@ -127,6 +136,7 @@ class SubscriptionSession(PartnerSession):
             self.throttle.forget(user)
         elif self._lms_has_context is False or not self.inbound:
             self.throttle.hasten(user)
+            self._stale |= not self.inbound  # a partner tells the radio states again
         else:
             self.throttle.forget(user)
             entry.owed_positions = True
@@ -165,18 +175,24 @@ class SubscriptionSession(PartnerSession):
         return found
 
     def _doubted(
-        self, received: Received, stated: int, gaps: list[tuple[TargetEntry, v1.Gap]]
-    ) -> list[tuple[TargetEntry, v1.Gap]]:
-        """A gap for each user who is first named now, and of whom the caller may hold a state."""
-        reason = v1.GAP_REASON_REPLAY_WINDOW
-        voided = {entry for entry, gap in gaps if gap.reason == reason}
-        named = dict.fromkeys(entry for entry, *_ in received.outcomes if entry not in voided)
+        self, received: Received, resumed: Bookmark, gaps: list[tuple[TargetEntry, v1.Gap]]
+    ) -> list[TargetEntry]:
+        """Those who are first named now, and of whom the caller may hold an unknown state."""
+        if resumed.fingerprint != self._fingerprint or not self._lms_has_context:
+            entries = [entry for entry, *_ in received.outcomes if entry.verdict.kind == USER]
+        else:  # a radio that has moved since comes without the position that it was judged on
+            entries = [
+                entry
+                for entry, state in received.states
+                if not state.HasField("last_location")
+                and any(grant.regions for way in entry.ways for grant in way.entitlement.grants)
+            ]
+        voided = {entry for entry, gap in gaps if gap.reason == v1.GAP_REASON_REPLAY_WINDOW}
         return [
-            (entry, v1.Gap(reason=reason))
-            for entry in named
-            if entry.verdict.kind == USER
-            and stated & bit_of(entry.verdict.internal)
-            and not any(way.told for way in entry.ways)
+            entry
+            for entry in dict.fromkeys(entries)
+            if resumed.stated & bit_of(entry.verdict.internal)
+            and not (entry in voided or any(way.told for way in entry.ways))
         ]
 
     def _note_context(self, received: Received, now: float) -> None:
@@ -267,7 +283,7 @@ class SubscriptionSession(PartnerSession):
                 self._derive_states(message, entry, remarks)
         self._listed = self._listed.union(complete)
         placed.sort(key=lambda each: each[0])
-        self._add_outcomes(message, [outcome for _, outcome in placed])
+        message.outcomes.extend(outcome for _, outcome in placed)
 
     def _derive_way(
         self, entry: TargetEntry, way: Way, complete: bool
@@ -348,17 +364,19 @@ class SubscriptionSession(PartnerSession):
             self._stated.note(entry.verdict.internal, present=is_stated)
         entry.derive_fast_path()
 
-    def _add_outcomes(self, message: Any, outcomes: list[v1.Outcome]) -> None:
+    def _bound(self, message: Any) -> None:
         """A change of the rules or of a key can concern more members than a message holds."""
-        if self._backlog is None and (message.reports or message.radios or message.resume_token):
-            message.outcomes.extend(outcomes)  # the owner's message bounds them
-            return
         backlog = self._backlog or deque()
-        backlog.extend(outcomes)
+        made = v1.SubscribeResponse(outcomes=message.outcomes, radios=message.radios)
+        backlog += made.outcomes
+        backlog += made.radios
+        message.ClearField("outcomes")
+        message.ClearField("radios")
         size = 0
         while backlog and size < MAX_BATCH_BYTES:
-            size += backlog[0].ByteSize()
-            message.outcomes.append(backlog.popleft())
+            item = backlog.popleft()
+            size += item.ByteSize()
+            (message.outcomes if isinstance(item, v1.Outcome) else message.radios).append(item)
         self._backlog = backlog or None
 
     def _shown(self, via: Target) -> Target:

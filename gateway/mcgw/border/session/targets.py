@@ -80,6 +80,8 @@ class TargetEntry:
 
     def remove(self, way: Way) -> None:
         self.ways = tuple(each for each in self.ways if each is not way)
+        if self.radios:
+            self.radios.close_way(way.via)
         self.derive_fast_path()
 
     def derive_fast_path(self) -> None:

@@ -27,6 +27,8 @@ class Pin(NamedTuple):
     report: bytes
     #: When it was pinned, in Unix seconds.
     time: float
+    #: The ID under which it was asked for.
+    user: str
 
     def lapses(self, interval: float) -> float:
         """From then on a newer report may cross, however soon after this one it was measured.
@@ -61,7 +63,7 @@ class Pins:
             if is_newer and not pin.gives_way(measured, min(interval, other), now):
                 pins[interval] = pin
                 return pin
-        pins[interval] = Pin(measured, report.SerializeToString(), now)
+        pins[interval] = Pin(measured, report.SerializeToString(), now, report.user)
         return pins[interval]
 
     def _add(self, key: PinKey, now: float) -> dict[float, Pin]:
@@ -104,8 +106,13 @@ class Throttle:
         """No held report was measured before this. It may be earlier than the earliest."""
         return self._owed_from if self._held else None
 
-    def admit(self, key: PinKey, report: v1.Report, interval: float, now: float) -> bool:
-        """Whether to send the report, which may have been replaced by the pinned one."""
+    def admit(
+        self, key: PinKey, report: v1.Report, interval: float, now: float, *, any_id: bool
+    ) -> bool:
+        """Whether to send the report, which may have been replaced by the pinned one.
+
+        `any_id`: also by one that was pinned under another of the person's IDs.
+        """
         user = report.user
         label = report.ue_label
         measured = report_time(report)
@@ -119,6 +126,8 @@ class Throttle:
             return False
         if measured < pin.measured and self._following and not report.last_known:
             return False  # a replay: the pinned report comes in its turn, after any emergency
+        if measured != pin.measured and not (any_id or pin.user == user):
+            return False
         self._sent.setdefault(user, {})[label] = pin.measured
         self.drop_held(user, label, pin.measured)
         if measured != pin.measured:

@@ -8,7 +8,7 @@ from lxml import etree
 from mcgw import v1
 from mcgw.formats.location_xml.configurations import read_configuration, write_configuration
 from mcgw.formats.location_xml.nodes import ENCRYPTED, SERVICE_WORDS, Node, Reading, add
-from mcgw.formats.location_xml.reports import read_report, unwritten, write_report
+from mcgw.formats.location_xml.reports import read_report, salvage_reports, unwritten, write_report
 from mcgw.formats.safe_xml import local_name, parse_xml
 from mcgw.model.errors import BadFileError, printable
 
@@ -24,9 +24,17 @@ class Body:
 
 
 def read_body(
-    data: bytes, dialect: v1.XmlDialect.ValueType, now: float, name: object = "body"
+    data: bytes,
+    dialect: v1.XmlDialect.ValueType,
+    now: float,
+    name: object = "body",
+    *,
+    salvage: bool = False,
 ) -> tuple[Body, list[str]]:
-    """The messages, and a note on all that they could not hold. Raises BadFileError."""
+    """The messages, and a note on all that they could not hold. Raises BadFileError.
+
+    `salvage` is as `salvage_reports` says.
+    """
     if len(data) > MAX_BYTES:
         raise BadFileError(f"{name}: is larger than the limit of 1 MiB")
     element = parse_xml(data, name)
@@ -45,9 +53,10 @@ def read_body(
     services = [key for key, word in SERVICE_WORDS.items() if f":{word}loc" in namespace.lower()]
     if not services:
         root.note("is in the namespace of no MC service: read as MCPTT")
+    nodes = list(root.each("Report"))
     body = Body(
         services[0] if services else v1.SERVICE_MCPTT,
-        [read_report(node, now) for node in root.each("Report")],
+        salvage_reports(nodes, now) if salvage else [read_report(node, now) for node in nodes],
         [v1.LocationQuery(query_id=node.attribute("RequestId")) for node in root.each("Request")],
         [read_configuration(node) for node in root.each("Configuration")],
     )
@@ -62,9 +71,9 @@ def read_reports(
 ) -> tuple[list[v1.Report], list[str]]:
     """One report or more, and notes as from `read_body`. Raises BadFileError.
 
-    `user` is empty where the body names none.
+    `user` is empty where the body names none, and `locations` for an alert with no position.
     """
-    found, notes = read_body(body, dialect, now)
+    found, notes = read_body(body, dialect, now, salvage=True)
     if not found.reports:
         raise BadFileError("body: holds no <Report>")
     return found.reports, notes

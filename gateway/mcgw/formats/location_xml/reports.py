@@ -12,7 +12,7 @@ from mcgw.formats.location_xml import coding
 from mcgw.formats.location_xml.nodes import ENCRYPTED, SERVICE_WORDS, Node, add, extension, number
 from mcgw.formats.location_xml.points import read_point, write_point
 from mcgw.formats.safe_xml import Element
-from mcgw.model.errors import FieldError
+from mcgw.model.errors import BadFileError, FieldError
 from mcgw.model.ids import canonical
 from mcgw.model.locations import MAX_LIST, check_text, has_element, is_ecgi, is_ncgi
 from mcgw.model.times import nanoseconds, timestamp
@@ -43,9 +43,7 @@ def read_report(node: Node, now: float) -> v1.Report:
     if node.attribute("ReportID"):
         report.trigger = v1.TRIGGER_EVENT_ON_DEMAND
         node.note("answers a request, but its ReportID has no place in mcgw.v1: left out")
-    if uri := node.first(*(f"{word}-reporting-uri" for word in SERVICE_WORDS.values())):
-        with _or_left_out(uri):
-            report.user = canonical(uri.value("mcpttURI", "mcdataURI", "mcvideoURI"))
+    _read_user(node, report)
     report.trigger_ids.extend(_values([node], "TriggerId", "", _trigger_id))
     places = list(node.each("CurrentLocation")) or [node]
     if len(places) > MAX_LIST:
@@ -61,9 +59,43 @@ def read_report(node: Node, now: float) -> v1.Report:
     return report
 
 
+def salvage_reports(nodes: list[Node], now: float) -> list[v1.Report]:
+    """A bad report costs only itself, and an emergency one is kept with no location.
+
+    Raises BadFileError if that leaves none.
+    """
+    reports = []
+    errors = []
+    for node in nodes:
+        try:
+            reports.append(read_report(node, now))
+        except BadFileError as error:
+            errors.append(error)
+            cause = str(error).removeprefix(f"{node.reading.name}: ")
+            if _report_type(node) == "emergency":
+                reports.append(v1.Report(emergency=True))
+                _read_user(node, reports[-1])
+                node.reading.notes.append(f"{cause}: taken as an alert with no position")
+            else:
+                node.reading.notes.append(f"{cause}: left out")
+    if errors and not reports:
+        raise errors[0]
+    return reports
+
+
+def _read_user(node: Node, report: v1.Report) -> None:
+    if uri := node.first(*(f"{word}-reporting-uri" for word in SERVICE_WORDS.values())):
+        with _or_left_out(uri):
+            report.user = canonical(uri.value("mcpttURI", "mcdataURI", "mcvideoURI"))
+
+
+def _report_type(node: Node) -> str:
+    return re.sub("[-_ ]", "", node.attribute("ReportType").lower())
+
+
 def _is_emergency(node: Node) -> bool | None:
     """None if it does not say."""
-    kind = re.sub("[-_ ]", "", node.attribute("ReportType").lower())
+    kind = _report_type(node)
     if not kind:
         node.note("has no ReportType: it neither raises nor ends an emergency")
         return None

@@ -8,7 +8,7 @@ from mcgw.lms.delivery.targets import HIDDEN, News, TargetSet, View
 from mcgw.lms.state.status import RadioStatus, Transition
 from mcgw.lms.storage.entries import Fix
 from mcgw.model.locations import MAX_LIST, keep_locations
-from mcgw.model.rules import within
+from mcgw.model.rules import Windows, within
 from mcgw.model.times import seconds, timestamp
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ class MessageWriter:
                 self._drop_lost_aliases(report)
             if view is None:
                 continue
-            if view.blackouts and not _keep_outside(report, view):
+            if view.blackouts and not keep_outside(report, view.blackouts):
                 del reports[-1]
                 continue
             report.user = view.name
@@ -144,7 +144,7 @@ class MessageWriter:
         following = status.after(state.position)
         until = following.time if following else self._now
         for view in views or (View(user, [], []),):
-            if within(view.blackouts, state.time) and within(view.blackouts, until):
+            if any(start <= state.time and until < end for start, end in view.blackouts):
                 continue
             made = self._radio_state(state, view, until)
             self._states[view.name, state.label] = made
@@ -174,6 +174,6 @@ class MessageWriter:
         return made
 
 
-def _keep_outside(report: v1.Report, view: View) -> bool:
+def keep_outside(report: v1.Report, blackouts: Windows) -> bool:
     """Drop the locations that were measured in a blackout. Returns whether any is left."""
-    return keep_locations(report, lambda e: not within(view.blackouts, seconds(e.measure_time)))
+    return keep_locations(report, lambda e: not within(blackouts, seconds(e.measure_time)))

@@ -113,6 +113,9 @@ class Router:
             stream.offer_gap(Skipped(position, event.user, None, v1.GAP_REASON_OFF_NETWORK))
         if event.what == "uploaded":
             fix = entries.fix_of(position, v1.Report.FromString(bytes.fromhex(event.report)))
+            latest = self._state.radios.latest_of(event.user, event.label)
+            if latest and latest.position < position:
+                return  # an upload just before it was newer
             stream.offer_report(as_last_known(fix, emergency=False), None, now)
 
     def _route_membership(self, position: int, change: Change, source: object, now: float) -> None:

@@ -6,6 +6,7 @@ it, and returns the difference from what was told. All that depends only on requ
 worked out here, and not for each report.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -65,6 +66,8 @@ class TargetSet:
         self._directory = access.state.directory
         self._sets: dict[Target, Decision[Rule]] = {}
         self._past_until: dict[str, int] = {}
+        #: For the same IDs: a report that is received after the handover may be from before it.
+        self._past_window: dict[str, Windows] = {}
         self._told_ids: dict[str, list[str]] = {}
         self._asked_through = asked_through or {}
         self._interrupted = False
@@ -226,6 +229,7 @@ class TargetSet:
         holder = self._directory.holder_at(position, name)
         if holder and holder.past_until:
             self._past_until[name] = holder.past_until
+            self._past_window[name] = ((-math.inf, holder.handover_time),)
         return self._past_until.get(name, 0)
 
     def _person(self, name: str, user: str) -> list[News]:
@@ -252,13 +256,14 @@ class TargetSet:
         for name in dict(shown):
             own = [way for way in shown if way[0] == name]
             vias = sorted(via for _, via in own if via)
+            past = self._past_window.get(name, ()) if name != user else ()
             view = View(
                 name=name,
                 aliases=[each for kind, each in vias if kind == ALIAS],
                 groups=[each for kind, each in vias if kind == GROUP],
                 past_until=self._past_until.get(name, 0) if name != user else 0,
                 # Each way has the user's own, and its alias's or group's too.
-                blackouts=min((blackouts[way] for way in own), key=len),
+                blackouts=min((blackouts[way] for way in own), key=len) + past,
             )
             views.append(view)
         self.shown[user] = tuple(views)

@@ -1,12 +1,13 @@
 """Turning one message from radios into one write. A bad part costs only itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 from typing import Protocol, TypeVar
 
 from mcgw import v1
 from mcgw.lms.radios.registry import Answer, Radio, RadioRecord
 from mcgw.lms.radios.screening import Screen, check_service_ids
+from mcgw.lms.radios.strays import ends_after_handover
 from mcgw.lms.runtime import LmsRuntime
 from mcgw.lms.storage.entries import (
     Batch,
@@ -19,7 +20,7 @@ from mcgw.lms.storage.entries import (
     reports_part,
 )
 from mcgw.model.errors import FieldError
-from mcgw.model.locations import check_count, check_text, report_time
+from mcgw.model.locations import check_count, check_text, newest_location, report_time
 from mcgw.model.reporting import PARAMETER_FIELDS
 from mcgw.model.times import check_timestamp
 from mcgw.pki.peers import Peer
@@ -142,6 +143,7 @@ class Ingest:
                 text = error.within(f"batch.reports[{index}]").message
                 self._warn(batch.reports[index], text, sequence, index)
         if not (findings.faults or batch.emergency_changes):
+            self._end_strays(batch.reports)
             self.write.batch = Batch(sender, sequence, [reports_part(batch)])
             return
 
@@ -161,15 +163,49 @@ class Ingest:
                 within = error.within(f"batch.emergency_changes[{index}]")
                 self._reject(change.radio, within, sequence, len(batch.reports) + index)
         placed.sort(key=lambda each: each[:2])
-        self.write.batch = Batch(sender, sequence, _parts([item for _, _, item in placed]))
+        items = [item for _, _, item in placed]
+        self._end_strays(items)
+        self.write.batch = Batch(sender, sequence, _parts(items))
+
+    def take_unnumbered(self, batch: v1.ReportBatch) -> list[str]:
+        """For reports whose sender waits for the answer. Returns what was dropped.
+
+        Raises FieldError if none can be used. Otherwise the batch keeps those that are stored.
+        """
+        findings = self.screen.batch(batch)
+        errors = [error for each in findings.dropped.values() for error in each]
+        items: list[v1.Report | RadioEvent] = []
+        for index, report in enumerate(batch.reports):
+            if index not in findings.faults:
+                items.append(report)
+            elif alert := self._alert_in(report):
+                items.append(alert)
+        if not items:
+            raise next(iter(findings.faults.values()))
+        self._end_strays(items)
+        self.write.parts = _parts([*items, *self._events])
+        for index in sorted(findings.faults, reverse=True):
+            if batch.reports[index].locations:  # else the sender knows why already
+                errors.append(findings.faults[index])
+            del batch.reports[index]
+        return [f"{error.message}: it was dropped" for error in errors]
+
+    def _end_strays(self, items: Iterable[v1.Report | RadioEvent]) -> None:
+        state = self._runtime.state
+        raised_under = state.radios.raised_under
+        for item in items if raised_under else ():
+            if (item.reporting_id or item.user) in raised_under:
+                self._events += ends_after_handover(state, item)
 
     def _alert_in(self, report: v1.Report) -> RadioEvent | None:
         """An emergency report whose position is unusable is still an alert."""
         if not report.emergency:
             return None
-        radio = v1.RadioId(user=report.user, ue_label=report.ue_label)
+        radio = v1.RadioId(user=report.reporting_id or report.user, ue_label=report.ue_label)
+        change = v1.EmergencyChange(radio=radio, emergency=True, trigger=report.trigger)
+        if report.locations:  # its end will be dated by the same clock
+            change.change_time.CopyFrom(newest_location(report).measure_time)
         try:
-            change = v1.EmergencyChange(radio=radio, emergency=True, trigger=report.trigger)
             return self._emergency_event(change)
         except FieldError:
             return None  # nor is it known whose it is
@@ -178,10 +214,13 @@ class Ingest:
         label = change.radio.ue_label
         check_text(label, "radio.ue_label")
         user = self.screen.user_of(change.radio.user, "radio.user")
+        name = self.screen.own(change.radio.user, "radio.user")
+        further_id = "" if name == user else name
         if not change.emergency:
-            return RadioEvent("ended", user, label)
+            return RadioEvent("ended", user, label, reporting_id=further_id)
         trigger = change.trigger if change.trigger in _CALLS else v1.TRIGGER_EVENT_EMERGENCY_ALERT
-        return RadioEvent("raised", user, label, self.screen.alert_time(change), trigger)
+        time = self.screen.alert_time(change)
+        return RadioEvent("raised", user, label, time, trigger, reporting_id=further_id)
 
     def _location_answer(self, answer: v1.LocationAnswer) -> None:
         radio = self._radio(answer.radio)

@@ -34,6 +34,8 @@ class LinkMonitor:
         #: For each radio, its registration on each of our open streams. One that a newer one has
         #: replaced is still here, and gets its place back when that other one goes.
         self._present: dict[Radio, dict[str, RadioRecord]] = {}
+        #: Those that are getting their place back, and may have missed a configuration.
+        self._reinstated: set[Radio] = set()
         runtime.records.listen("radio", self._note_record)
         runtime.entry_applied.add(self._note_events)
 
@@ -90,7 +92,7 @@ class LinkMonitor:
         if present and not connected:
             replaced = next(reversed(present.values()))
             changes.append(replaced.change(radio))
-            self._registry.configure_afresh(replaced.session, radio)
+            self._reinstated.add(radio)
         elif record is None or connected != self._runtime.state.radios.is_lost(*radio):
             self._doubtful.discard(radio)
         elif connected and present:
@@ -114,7 +116,11 @@ class LinkMonitor:
                 self._doubtful |= self._by_session.pop(session)
 
     def _note_record(self, user: str, label: str, _position: int) -> None:
-        self._note((user, label))
+        radio = (user, label)
+        self._note(radio)
+        if radio in self._reinstated:
+            self._reinstated.remove(radio)
+            self._registry.configure_afresh(self._registry.session_of(radio), radio)
 
     def _note_events(self, entry: LogEntry, _fixes: list[Fix]) -> None:
         if entry.kind == entries.RADIO_EVENTS:

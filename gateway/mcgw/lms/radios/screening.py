@@ -1,11 +1,12 @@
 """Making one sender's reports fit to store. A bad value costs itself, and a bad report itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from mcgw import v1
 from mcgw.lms.state.draft import Draft
 from mcgw.lms.state.state import LmsState
+from mcgw.lms.storage.entries import Fix
 from mcgw.model.batches import inspect_and_repair
 from mcgw.model.errors import FieldError
 from mcgw.model.ids import canonical_field
@@ -13,11 +14,15 @@ from mcgw.model.locations import (
     MAX_SERVICE_IDS,
     check_count,
     check_report,
+    newest_location,
     repair_report,
     report_time,
 )
 from mcgw.model.times import nanoseconds, seconds, timestamp
 from mcgw.pki.peers import Peer
+
+#: A day, in nanoseconds. It keeps an absurd clock from yielding an invalid time.
+_LONGEST_LAG = 86_400 * 10**9
 
 
 def check_service_ids(service_ids: Sequence[v1.ServiceId], own: Callable[[str, str], str]) -> None:
@@ -46,6 +51,8 @@ class Screen:
         self._peer = peer
         self._now = now
         self._latest_time = now + max_clock_skew
+        #: Whether each service ID's radio is in an emergency, where this batch has changed that.
+        self._raised: dict[tuple[str, str], bool] = {}
 
     def own(self, text: str, field: str) -> str:
         """The canonical form of an ID that the sender may speak for."""
@@ -67,16 +74,22 @@ class Screen:
         found = inspect_and_repair(batch)
         reports = batch.reports[:]
         findings = Findings(found.faults, dict(found.repairs))
+        for report in reports if "reporting_id" in found.report_fields else ():
+            report.ClearField("reporting_id")
         self._name_users(reports, found.users, findings)
 
         limit = int(self._latest_time)
         for report in reports:
             for location in report.locations:
                 if location.measure_time.seconds >= limit:
-                    self._bound_time(location)
+                    self._bound_times(report)
+                    break
         late = self._state.radios.late.by_user
         correct_all = not found.report_fields.isdisjoint(_CORRECTED)
+        changes = _by_place(batch.emergency_changes) if correct_all else {}
         for index, report in enumerate(reports) if correct_all or late else ():
+            for change in changes.get(index, ()):
+                self._raised[change.radio.user, change.radio.ue_label] = change.emergency
             wanted = (correct_all or report.user in late) and index not in findings.faults
             if wanted and (dropped := self._correct(report)):
                 findings.dropped.setdefault(index, []).extend(dropped)
@@ -97,8 +110,8 @@ class Screen:
         if self.draft.main(report.user) != radio[0]:
             raise FieldError("report.user", "is not the user of the radio that answers")
         report.user, report.ue_label = radio
-        for location in report.locations:
-            self._bound_time(location)
+        report.ClearField("reporting_id")
+        self._bound_times(report)
         return [error.within("report") for error in dropped + self._correct(report)]
 
     def alert_time(self, change: v1.EmergencyChange) -> int:
@@ -118,22 +131,41 @@ class Screen:
         for index, name in enumerate(names) if unchecked else ():
             if name in unchecked and index not in findings.faults:
                 try:
-                    reports[index].user = self.user_of(name, "user")
+                    user = reports[index].user = self.user_of(name, "user")
+                    if user != name:
+                        reports[index].reporting_id = name
                 except FieldError as error:
                     findings.faults[index] = error.with_traceback(None)
 
-    def _bound_time(self, location: v1.Location) -> None:
+    def _bound_times(self, report: v1.Report) -> None:
         """A time in the future would freeze the radio's latest position until then."""
-        if seconds(location.measure_time) > self._latest_time:
-            location.measure_time.CopyFrom(timestamp(self._now))
+        ahead = self._state.radios.late.ahead
+        radio = (report.user, report.ue_label)
+        for location in report.locations:
+            if seconds(location.measure_time) <= self._latest_time:
+                continue
+            claimed = nanoseconds(location.measure_time)
+            given = nanoseconds(timestamp(self._now))
+            alarm_claimed, alarm_given = ahead.get(radio, (0, 0))
+            if claimed <= alarm_claimed and not report.emergency:  # it must not end the emergency
+                given = alarm_given - max(min(alarm_claimed - claimed, _LONGEST_LAG), 1000)
+            elif report.emergency:
+                ahead[radio] = (claimed, given)
+            else:
+                ahead.pop(radio, None)
+            location.measure_time.FromNanoseconds(given)
             location.time_estimated = True
 
     def _correct(self, report: v1.Report) -> list[FieldError]:
         """Put what the LMS knows in place of what a radio cannot."""
         report.ClearField("groups")
+        name = report.reporting_id or report.user
         if report.emergency_unstated:
             report.emergency_unstated = not report.emergency
-            report.emergency |= self._state.radios.in_emergency(report.user, report.ue_label)
+            stored = self._state.radios.has_raised(name, report.user, report.ue_label)
+            report.emergency |= self._raised.get((name, report.ue_label), stored)
+        elif report.emergency:
+            self._raised[name, report.ue_label] = True
         if report.user in self._state.radios.late.by_user:
             self._follow_clock(report)
         claimed = report.functional_aliases[:]
@@ -157,11 +189,25 @@ class Screen:
         measured = report_time(report)
         if known is None or measured >= known.time or report.off_network or report.last_known:
             return
+        # If this is a backlog after all, a new date would make it end the emergency.
+        if not report.emergency and radios.in_emergency(*radio) and not _is_estimated(known):
+            return
         if radios.late.has_stepped_back(*radio, measured / 1e9, self._now):
             step = max(round(self._now * 1e9), known.time) - measured
             for location in report.locations:
                 location.measure_time.FromNanoseconds(nanoseconds(location.measure_time) + step)
                 location.time_estimated = True
+
+
+def _is_estimated(fix: Fix) -> bool:
+    return newest_location(v1.Report.FromString(fix.data)).time_estimated
+
+
+def _by_place(changes: Iterable[v1.EmergencyChange]) -> dict[int, list[v1.EmergencyChange]]:
+    placed: dict[int, list[v1.EmergencyChange]] = {}
+    for change in changes:
+        placed.setdefault(change.after_reports, []).append(change)
+    return placed
 
 
 #: The fields of a report that `_correct` may have to change.

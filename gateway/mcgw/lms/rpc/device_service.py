@@ -12,7 +12,7 @@ from mcgw.lms.radios.ingest import Ingest
 from mcgw.lms.radios.links import LinkMonitor
 from mcgw.lms.radios.registry import Radio, RadioRegistry, SendQueue
 from mcgw.lms.runtime import LmsRuntime
-from mcgw.lms.storage.entries import StoreError, reports_part
+from mcgw.lms.storage.entries import StoreError
 from mcgw.model.errors import BadFileError, FieldError
 from mcgw.model.requests import is_handle
 from mcgw.model.times import duration
@@ -77,15 +77,13 @@ class DeviceService:
             report.ue_label = request.radio.ue_label or report.ue_label
             if not report.user:
                 raise FieldError("radio.user", "is required, since the body names no user")
-        findings = ingest.screen.batch(batch)
-        for fault in findings.faults.values():
+        try:
+            notes += ingest.take_unnumbered(batch)
+        except FieldError as fault:
             if fault.field in ("user", "ue_label"):
-                raise fault.within("radio")
-            raise FieldError("body", fault.message)
-        ingest.write.parts = [reports_part(batch)]
+                raise fault.within("radio") from None
+            raise FieldError("body", fault.message) from None
         await self._runtime.committer.commit(ingest.write)
-        for errors in findings.dropped.values():
-            notes += [f"{error.message}: it was dropped" for error in errors]
         return v1.SubmitXmlReportResponse(reports=batch.reports, warnings=notes[:_MOST_NOTES])
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.lms.delivery.cursor import Stamp
+from mcgw.lms.delivery.messages import keep_outside
 from mcgw.lms.radios.registry import RadioRegistry
 from mcgw.lms.rpc.history import History
 from mcgw.lms.rpc.locate import Locating
@@ -26,6 +27,7 @@ from mcgw.model.flows import Flow, Target
 from mcgw.model.locations import check_text
 from mcgw.model.reporting import parameters_of
 from mcgw.model.requests import check_request
+from mcgw.model.rules import Windows
 from mcgw.transport.carrying import Carrier, Responses, these
 from mcgw.transport.fanout import Subscription, merged
 from mcgw.transport.follower import Follower
@@ -61,15 +63,26 @@ class LocationService(Carrier):
         access = Access(self._runtime.state, request.requester, action, service)
         local, foreign, settled = self._split(flow, request, access)
         judge_again = partial(_end_if_denied, access, foreign, call)
+
+        def follow_own_ids(names: set[str], _position: int) -> None:
+            if request.requester.user in names:
+                judge_again()
+
         if foreign and flow.lasting:
             self._runtime.policy_changed.add(judge_again)
+            self._runtime.directory.ids_changed.add(follow_own_ids)
+        blackouts = {e: access.decide(e, time.time(), "outbound").blackouts for e in foreign}
+        blackouts = {target: windows for target, windows in blackouts.items() if windows}
         serve = self._subscribe if flow is flows.SUBSCRIBE else partial(self._ask, flow)
         try:
             async with aclosing(serve(request, call, access, local, foreign, settled)) as responses:
                 async for response in responses:
+                    if blackouts and hasattr(response, "reports"):
+                        _drop_blacked_out(response.reports, blackouts)
                     yield response
         finally:
             self._runtime.policy_changed.discard(judge_again)
+            self._runtime.directory.ids_changed.discard(follow_own_ids)
 
     async def _identify(self, flow: Flow, request: Any, call: Call) -> None:
         peer = call.peer
@@ -237,6 +250,18 @@ async def _or_unavailable(flow: Flow, targets: Sequence[Target], source: Respons
                 yield response
     except StoreError:
         yield flows.answer(flow, targets, v1.RESULT_UNAVAILABLE)
+
+
+def _drop_blacked_out(reports: list[v1.Report], blackouts: dict[Target, Windows]) -> None:
+    """What was measured while an outbound deny rule held stays hidden afterwards."""
+    for index in reversed(range(len(reports))):
+        report = reports[index]
+        targets = [(flows.USER, report.user)]
+        targets += [(flows.ALIAS, name) for name in report.functional_aliases]
+        targets += [(flows.GROUP, name) for name in report.groups]
+        windows = tuple(each for target in targets for each in blackouts.get(target, ()))
+        if not keep_outside(report, windows):
+            del reports[index]
 
 
 def _end_if_denied(access: Access, foreign: Sequence[Target], call: Call) -> None:

@@ -6,6 +6,7 @@ the two advance together. The third such report, and each after it, is dated by 
 that every later hop follows the radio again without knowing of any of this.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 from mcgw import v1
@@ -26,6 +27,9 @@ class LateReports:
     def __init__(self) -> None:
         #: By user and UE label: the last two late reports, unless a timely one has come since.
         self.by_user: dict[str, dict[str, list[_Sample]]] = {}
+        #: For a radio whose clock is ahead: the time that its last emergency report bore, and the
+        #: one that it was given, in nanoseconds. Only what this process has taken in.
+        self.ahead: dict[tuple[str, str], tuple[int, int]] = {}
 
     def note(self, fix: Fix, report: v1.Report, now: float, *, late: bool) -> None:
         if report.off_network or report.last_known:  # these say themselves that they are old
@@ -46,8 +50,11 @@ class LateReports:
     def has_stepped_back(self, user: str, label: str, measured: float, now: float) -> bool:
         """Whether this late report continues the last two at a steady offset."""
         samples = self.by_user.get(user, {}).get(label, ())
-        if len(samples) < 2 or not samples[0].measured < samples[1].measured < measured:
-            return False
-        advance = measured - samples[0].measured
-        elapsed = now - samples[0].received
-        return abs(elapsed - advance) < min(advance / 2, _JITTER_SECONDS)
+        steps = pairwise([*samples, _Sample(measured, now)])
+        return len(samples) == 2 and all(_is_steady(*each) for each in steps)
+
+
+def _is_steady(earlier: _Sample, later: _Sample) -> bool:
+    advance = later.measured - earlier.measured
+    elapsed = later.received - earlier.received
+    return abs(elapsed - advance) < min(advance / 2, _JITTER_SECONDS)

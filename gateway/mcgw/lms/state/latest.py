@@ -23,7 +23,7 @@ from mcgw import v1
 from mcgw.lms.state.clocks import LateReports
 from mcgw.lms.state.status import RadioStatus, Transition, pack_statuses, unpack_statuses
 from mcgw.lms.storage.entries import Fix, RadioEvent, fix_of
-from mcgw.model.locations import newest_location
+from mcgw.model.locations import last_point, newest_location
 
 #: Position, seconds, nanos, emergency, and the sizes of the user, label and report that follow.
 _LATEST = struct.Struct("<qqI?HHI")
@@ -50,6 +50,8 @@ class RadioTable:
         self.late = LateReports()
         #: By user and UE label.
         self.statuses: dict[str, dict[str, RadioStatus]] = {}
+        #: By service ID, the radios whose emergency stands under it, as user and UE label.
+        self.raised_under: dict[str, set[tuple[str, str]]] = {}
         self._latest: dict[str, dict[str, Fix]] = {}
 
     def knows(self, user: str) -> bool:
@@ -64,6 +66,9 @@ class RadioTable:
     def in_emergency(self, user: str, label: str) -> bool:
         status = self.statuses_of(user).get(label)
         return bool(status and status.emergency)
+
+    def has_raised(self, name: str, user: str, label: str) -> bool:
+        return (user, label) in self.raised_under.get(name, ())
 
     def is_lost(self, user: str, label: str) -> bool:
         status = self.statuses_of(user).get(label)
@@ -108,7 +113,8 @@ class RadioTable:
             fix = self._last_located(user, label) or self.latest_of(user, label)
         if fix is None or fix.position <= self.floor:
             return b"", 0
-        return newest_location(v1.Report.FromString(fix.data)).SerializeToString(), fix.position
+        report = v1.Report.FromString(fix.data)
+        return (last_point(report) or newest_location(report)).SerializeToString(), fix.position
 
     def _last_located(self, user: str, label: str) -> Fix | None:
         latest = self.latest_of(user, label)
@@ -144,7 +150,7 @@ class RadioTable:
         what, user, label = event[:3]
         if what == "raised":
             self._raise_by_alert(position, event, now)
-        elif what == "ended" and self.in_emergency(user, label):
+        elif what == "ended" and self._lower(event.reporting_id or user, user, label):
             self._end(position, user, label, now, self._end_report(user, label))
         elif what in ("lost", "connected") and self.is_lost(user, label) != (what == "lost"):
             emergency = self.in_emergency(user, label)
@@ -157,7 +163,9 @@ class RadioTable:
         _, user, label, _, _, _ = fix
         self.late.note(fix, report, now, late=not self._move(fix, report))
         standing = self.in_emergency(user, label)
-        if report.emergency_unstated and not standing:
+        name = report.reporting_id or user
+        has_raised = self.has_raised(name, user, label)
+        if report.emergency_unstated and not has_raised:
             return
         if fix.emergency or report.emergency_unstated:
             status = self._status(user, label)
@@ -166,20 +174,38 @@ class RadioTable:
             # A late one must not take the place of a newer one, unless that is no emergency's.
             if not (status.alarm and status.alarm.emergency and status.alarm.time > fix.time):
                 status.alarm = fix
-                if newest_location(report).HasField("point"):
+                if last_point(report):
                     status.alarm_located = fix
-            status.alarm_time = max(status.alarm_time, fix.time) if standing else fix.time
+            self._note_raised(name, user, label, fix.time)
             if not standing:
                 self._change(fix.position, user, label, now, emergency=True, lost=status.lost)
-        elif standing and fix.time > self._status(user, label).alarm_time:
+            return
+        is_later = has_raised and fix.time > self._status(user, label).alarm_times[name]
+        if is_later and self._lower(name, user, label):
             self._end(fix.position, user, label, now, b"")
+
+    def _note_raised(self, name: str, user: str, label: str, time: int) -> None:
+        times = self._status(user, label).alarm_times
+        times[name] = max(time, times.get(name, time))
+        self.raised_under.setdefault(name, set()).add((user, label))
+
+    def _lower(self, name: str, user: str, label: str) -> bool:
+        """A service ID says that it is in no emergency. Returns whether that ends the radio's."""
+        if not self.has_raised(name, user, label):
+            return False
+        self.raised_under[name].remove((user, label))
+        if not self.raised_under[name]:
+            del self.raised_under[name]
+        times = self._status(user, label).alarm_times
+        del times[name]
+        return not times
 
     def _move(self, fix: Fix, report: v1.Report) -> bool:
         """Returns whether it is now the radio's latest position."""
         known = self.latest_of(fix.user, fix.label)
         if known and fix.time < known.time:
             return False
-        loses_point = known and not newest_location(report).HasField("point")
+        loses_point = known and not last_point(report)
         if loses_point and known and _has_point(known):
             self._status(fix.user, fix.label).last_located = known
         self._latest.setdefault(fix.user, {})[fix.label] = fix
@@ -187,16 +213,16 @@ class RadioTable:
 
     def _raise_by_alert(self, position: int, event: RadioEvent, now: float) -> None:
         status = self._status(event.user, event.label)
+        raiser = (event.reporting_id or event.user, event.user, event.label)
+        self._note_raised(*raiser, event.time)
         if status.emergency:
-            status.alarm_time = max(status.alarm_time, event.time)
             return
         known = self.latest_of(event.user, event.label)
         report = b""
-        status.alarm_time = event.time
         status.alarm_located = self._last_located(event.user, event.label)
         if known:
             status.alarm = known._replace(emergency=False) if known.emergency else known
-            status.alarm_time = max(event.time, known.time)
+            self._note_raised(*raiser, known.time)
             self._latest[event.user][event.label] = status.alarm
             report = _restated(known, emergency=True, trigger=event.trigger)
         radio = (event.user, event.label)
@@ -301,6 +327,8 @@ class RadioTable:
         for data in statuses:
             for user, label, status in unpack_statuses(data):
                 self.statuses.setdefault(user, {})[label] = status
+                for name, time in list(status.alarm_times.items()):
+                    self._note_raised(name, user, label, time)
                 self.transitions.update((each.position, each) for each in status.transitions)
 
     def raise_from_flags(self, latest: bytes) -> None:
@@ -323,7 +351,7 @@ def _unpack_latest(data: bytes) -> Iterator[Fix]:
 
 
 def _has_point(fix: Fix) -> bool:
-    return newest_location(v1.Report.FromString(fix.data)).HasField("point")
+    return last_point(v1.Report.FromString(fix.data)) is not None
 
 
 def _restated(fix: Fix, *, emergency: bool, trigger: int) -> bytes:

@@ -48,8 +48,10 @@ class RadioStatus:
     alarm: Fix | None = None
     #: In an emergency: the last of its reports that had a point, or else the last one before it.
     alarm_located: Fix | None = None
-    #: In an emergency: a routine report that was measured after this, in nanoseconds, ends it.
-    alarm_time: int = 0
+    #: In an emergency: each service ID that has raised it, since devices with different IDs may
+    #: share a label. A routine report under the ID, measured after its time in nanoseconds, takes
+    #: it off, and the emergency ends with the last.
+    alarm_times: dict[str, int] = field(default_factory=dict)
     #: The last report that had a point, kept when one with none takes its place.
     last_located: Fix | None = None
 
@@ -89,7 +91,7 @@ def pack_statuses(statuses: Iterable[tuple[str, str, RadioStatus]]) -> bytes:
             s.last_end,
             s.alarm,
             s.alarm_located,
-            s.alarm_time,
+            s.alarm_times,
             s.last_located,
         ]
         for user, label, s in statuses
@@ -99,8 +101,8 @@ def pack_statuses(statuses: Iterable[tuple[str, str, RadioStatus]]) -> bytes:
 
 def unpack_statuses(data: bytes) -> Iterator[tuple[str, str, RadioStatus]]:
     for user, label, *fields in json.loads(data):
-        transitions, last_end, alarm, alarm_located, alarm_time, last_located = fields
-        status = RadioStatus(alarm_time=alarm_time)
+        transitions, last_end, alarm, alarm_located, alarm_times, last_located = fields
+        status = RadioStatus(alarm_times=alarm_times)
         status.transitions = [_with_bytes(Transition(*each)) for each in transitions]
         status.last_end = last_end and _with_bytes(Transition(*last_end))
         status.alarm = alarm and _fix_with_bytes(Fix(*alarm))

@@ -87,6 +87,8 @@ class RadioEvent(NamedTuple):
     trigger: int = 0
     #: For `uploaded`: a Report, in hexadecimal.
     report: str = ""
+    #: For `raised` and `ended`: as in Report.
+    reporting_id: str = ""
 
 
 def radio_events_in(entry: LogEntry) -> list[RadioEvent]:

@@ -24,6 +24,9 @@ def copy_store(source: Store, target: Store, advance: Callable[[int, int], objec
     version = stored_version(source.db)
     if not version:
         raise BadFileError(f"{source.db.name}: is empty: there is nothing to move")
+    taken = McgwError(f"{target.db.name}: holds an LMS's store already: name an empty database")
+    if stored_version(target.db) and target.db.run("SELECT head FROM lms_store")[0][0]:
+        raise taken  # before either is migrated
     if version < VERSION:
         prepare_store(source)  # as the LMS would at its next start
     prepare_store(target)
@@ -32,7 +35,7 @@ def copy_store(source: Store, target: Store, advance: Callable[[int, int], objec
     with source.db.transaction(writing=False), db.transaction(writing=True):
         db.run("SET LOCAL idle_in_transaction_session_timeout = 0")
         if db.run("SELECT head FROM lms_store FOR UPDATE")[0][0]:
-            raise McgwError(f"{db.name}: holds an LMS's store already: name an empty database")
+            raise taken
         db.run("DELETE FROM lms_store")
         counts = count_rows(source.db)
         for table in TABLES:
