@@ -8,7 +8,7 @@ from mcgw import v1
 from mcgw.model import flows
 from mcgw.model.times import iso, seconds, timestamp
 from tests.border.owner import HERE, report
-from tests.border.rig import ENGINE_1, ENGINE_2, U1, U2, results, rule
+from tests.border.rig import CAR, ENGINE_1, ENGINE_2, U1, U2, results, rule
 from tests.border.test_terms import AWAY, times_of
 from tests.lms.system import alert, state_words
 
@@ -132,3 +132,66 @@ async def test_older_locations_do_not_slip_past_the_stricter_rule_that_covers_th
     for flow in (flows.REQUEST_LOCATION, flows.SUBSCRIBE, flows.REQUEST_HISTORY):
         (crossed,) = (await real.police.ask(flow, ENGINE_1)).reports
         assert [seconds(each.measure_time) for each in crossed.locations] == [start + 40]
+
+
+async def test_without_labels_one_radios_end_is_not_that_of_another_out_of_sight(real):
+    await real.reload(rule(terms={"area": real.area(), "ue_label": False}))
+    radio = await real.server.attach()
+    stream = await real.police.watch(ENGINE_1)
+    await radio.send(*(report(U1, emergency=True, ue_label=each) for each in ("hand", "car")))
+    await stream.until(lambda: states(stream))
+    await radio.send(report(U1, AWAY, emergency=True, ue_label="hand"))
+    await radio.send(changes=[alert(U1, False, "car")])
+    await radio.send(last := report(U1, ue_label="car"))
+    await stream.until(lambda: times_of([last])[0] in times_of(stream.all("reports")))
+    told = [(each.emergency, each.withheld) for each in stream.all("radios")]
+    assert told == [(True, False), (True, True)]
+
+
+async def test_an_older_location_does_not_get_the_label_that_its_own_rule_withholds(real):
+    inside = rule("inside", terms={"area": real.area()})
+    await real.reload(inside, rule(terms={"ue_label": False}))
+    made = report(U1, AWAY, time.time() - 1, ue_label="hand")
+    made.locations.extend(report(U1).locations)
+    await (await real.server.attach()).send(made)
+    (crossed,) = (await real.police.locate(ENGINE_1, last_known_only=True)).reports
+    assert [each.point.latitude for each in crossed.locations] == [HERE[0]]
+
+
+async def test_a_pinned_report_is_cut_to_the_terms_that_it_crosses_on(real):
+    paced = rule(terms={"precision": "10km", "min_interval": "10m"})
+    await real.reload(paced)
+    radio = await real.server.attach()
+    await radio.send(report(U1))
+    await real.police.locate(ENGINE_1, last_known_only=True)
+    await real.reload(rule("inside", terms={"area": real.area(), "precision": "1km"}), paced)
+    bare = {"measure_time": timestamp(time.time()), "point": {"latitude": 10, "longitude": 10}}
+    await radio.send(v1.Report(user=U1, locations=[bare]))
+    (crossed,) = (await real.police.locate(ENGINE_1, last_known_only=True)).reports
+    (location,) = crossed.locations
+    assert (location.precision_metres, location.ecgi) == (1000, "")
+
+
+async def test_a_partners_member_who_becomes_allowed_is_asked_for_again(rig):
+    crew = "sip:crew@police.example"
+    partner = rig.far["police"]
+    partner.sets[flows.GROUP, crew] = [CAR]
+
+    def restate(response):
+        if response.outcomes:
+            response.radios.add(user=CAR, emergency=True, groups=[crew])
+
+    partner.tamper = restate
+    ask = rule(direction="outbound")
+    await rig.reload(ask, rule("not him", "deny", "outbound", targets=CAR))
+    stream = await rig.inside.watch(groups=[crew])
+    assert states(stream) == []
+    await rig.reload(ask)
+    await stream.until(lambda: (CAR, "emergency") in states(stream))
+
+
+async def test_a_partner_that_sends_no_states_has_none_made_for_it(rig):
+    stream = await rig.inside.watch(CAR)
+    rig.far["police"].publish(report(CAR, emergency=True))
+    await stream.until(lambda: any(each.emergency for each in stream.all("reports")))
+    assert states(stream) == []

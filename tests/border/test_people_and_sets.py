@@ -186,3 +186,36 @@ async def test_pseudonyms_come_in_their_own_order_and_not_in_that_of_the_ids(rig
                 [each.user for each in message.radios],
             ):
                 assert names == sorted(names)
+
+
+async def test_a_least_interval_does_not_bring_the_past_of_an_ids_new_owner(rig):
+    await rig.reload(rule(terms={"min_interval": "10m"}))
+    await rig.server.update("ENROL", U2, service_ids=service_ids(mcptt=U2, mcvideo=VIDEO))
+    assert users_in((await last_known(rig, U1)).reports) == [shown(U1)]
+    await rig.server.update("ENROL", U1, service_ids=service_ids(mcptt=U1, mcvideo=VIDEO))
+    await rig.radio.send(report(U1))
+    answer = await last_known(rig, VIDEO)
+    assert (answer.reports, answer.results) == ([], {shown(VIDEO): "withheld"})
+
+
+async def test_an_alias_that_a_report_claims_makes_nobody_a_member(rig):
+    chief = "sip:chief@fire.internal"
+    await rig.reload(rule(targets=CREW), rule("chief", targets=chief, members=True))
+    await rig.radio.send(report(U1, functional_aliases=[chief]))
+    answer = await last_known(rig, groups=[shown(CREW)], aliases=[shown(chief)])
+    assert (answer.reports, set(answer.results)) == ([], {shown(CREW), shown(chief)})
+
+
+async def test_a_denied_pseudonym_stays_denied_while_its_key_is_kept(rig):
+    rig.config["domains"] = ["fire.internal", "fire.example"]
+    rig.partners["police"]["mapping"] = PSEUDONYMS
+    await rig.reload(rule())
+
+    def external(name):
+        return rig.gateway.runtime.state.partners["police"].ids.to_external(name)
+
+    denial = rule("hide", "deny", targets=external(SECRET))
+    rig.keys.rotated(keep=1).save(rig.folder / "keys.json")
+    await rig.reload(rule(), denial)
+    answer = await rig.police.locate(groups=[external(CREW)], last_known_only=True)
+    assert users_in(answer.reports) == sorted([external(U1), external(U2)])

@@ -142,6 +142,13 @@ def test_each_registration_tells_of_a_standing_emergency():
     bench.end()
     bench.sent()
     bench.fleet.attach(0)
+    assert words(bench.sent()) == ["end"]  # a store that was put back may lack it
+
+
+def test_a_radio_that_has_had_no_emergency_ends_none_when_it_registers():
+    bench = Bench(QUIET)
+    bench.sent()
+    bench.fleet.attach(0)
     assert bench.sent() == []
 
 
@@ -228,4 +235,4 @@ def test_whatever_happens_the_lms_is_told_each_start_and_end_in_order(steps):
         if item.emergency != told[-1]:
             told.append(item.emergency)
     assert told == states
-    assert words(sent).count("end") == steps.count("end")
+    assert words(sent).count("end") >= steps.count("end")

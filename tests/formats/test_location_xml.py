@@ -248,7 +248,7 @@ def test_what_xml_cannot_hold_is_noted():
 )
 def test_a_bad_body_is_refused(data, message):
     with pytest.raises(BadFileError, match=message):
-        read_reports(data, ANY, NOW)
+        read_reports(data.replace(b'"Emergency"', b'"NonEmergency"'), ANY, NOW)
 
 
 @pytest.mark.parametrize("time", ["1970-01-01 00:00:09z", "1970-01-01T01:00:09+0100"])

@@ -69,7 +69,7 @@ def test_csv_keeps_numbers_as_numbers_and_cells_as_text():
 def test_csv_has_a_column_for_every_field():
     fields = {f.name for kind in (v1.Report, v1.Location, v1.Point) for f in kind.DESCRIPTOR.fields}
     # The columns are released, and the LMS has settled `emergency` for a report that did not say.
-    assert set(CSV_COLUMNS) == fields - {"locations", "point", "emergency_unstated"}
+    assert set(CSV_COLUMNS) == fields - {"locations", "point", "emergency_unstated", "reporting_id"}
 
 
 @pytest.mark.parametrize(

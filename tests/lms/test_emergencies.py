@@ -86,6 +86,64 @@ async def test_xml_with_no_report_type_neither_raises_nor_ends_it(on_sqlite):
     assert found == [([], False), ([RAISED], True), ([RAISED], True), ([], False)]
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        '<location-info><Report ReportType="Emergency"/></location-info>',
+        XML.format('ReportType="Emergency"').replace("45.1", "91"),
+        XML.format('ReportType="Emergency"').replace("<Report", "<Report/><Report"),
+    ],
+    ids=["no fix", "a bad point", "beside a bad report"],
+)
+async def test_xml_raises_it_whatever_is_wrong_with_a_position(on_sqlite, body):
+    server = await on_sqlite.start()
+    request = v1.SubmitXmlReportRequest(body=body.encode(), radio={"user": ANN})
+    response = await answered(server.devices.SubmitXmlReport(request))
+    assert any("<latitude>" in each or "no position" in each for each in response.warnings)
+    assert (await server.last_known(ANN)).states == [RAISED]
+
+
+async def test_a_report_that_does_not_say_follows_what_its_batch_has_said(on_sqlite):
+    server = await on_sqlite.start()
+    stream = await server.subscribe(ANN)
+    radio = await server.attach()
+    await radio.send(report(ANN, 1, emergency=True), report(ANN, 2, emergency_unstated=True))
+    await radio.send(report(ANN, 3, emergency_unstated=True), changes=[alert(ANN, False)])
+    live = [each[:2] for each in flags(await stream.has(3)) if not each[2]]
+    assert live == [(1, True), (2, True), (3, False)]
+
+
+async def test_from_a_clock_that_is_ahead_only_a_later_report_ends_it(on_sqlite):
+    server = await on_sqlite.start()
+    radio = await server.attach()
+    ahead = time.time() + 3600
+    await radio.send(report(ANN, 1, ahead, emergency=True))
+    await radio.send(report(ANN, 2, ahead - 30))
+    assert (await server.last_known(ANN)).states == [RAISED]
+    await radio.send(report(ANN, 3, ahead + 1))
+    assert (await server.last_known(ANN)).states == []
+
+
+async def test_after_a_bad_point_from_a_slow_clock_the_next_routine_report_ends_it(on_sqlite):
+    server = await on_sqlite.start()
+    radio = await server.attach()
+    broken = report(ANN, 1, time.time() - 3600, emergency=True)
+    broken.locations[0].point.latitude = 91
+    await radio.send(broken)
+    assert (await server.last_known(ANN)).states == [RAISED]
+    await radio.send(report(ANN, 2, time.time() - 3599))
+    assert (await server.last_known(ANN)).states == []
+
+
+async def test_it_is_saved_before_retention_takes_its_start_from_the_log(on_sqlite):
+    server = await on_sqlite.start(store={"retention": "1s"})
+    await (await server.attach()).send(changes=[alert(ANN)])
+    state = on_sqlite.lms.runtime.state
+    raised_at = state.radios.statuses[ANN][""].current.position
+    await eventually(lambda: state.radios.floor >= raised_at)
+    assert (await (await on_sqlite.restart()).last_known(ANN)).states == [RAISED]
+
+
 @pytest.mark.parametrize("saved", [False, True], ids=["from the log", "from a saved bucket"])
 async def test_it_lasts_through_a_restart_and_so_does_an_end(system, saved):
     server = await system.start()

@@ -51,6 +51,7 @@ REPORT_VALUES = {
     "trigger_ids": lists(TEXTS, "moved"),
     "service_ids": [*lists([{"id": each} for each in IDS], {"id": ID}, 8), [{}], [{"service": 1}]],
     **dict.fromkeys(("functional_aliases", "groups"), lists(IDS, ID)),
+    "reporting_id": IDS,
     **dict.fromkeys(("emergency", "emergency_unstated", "last_known", "off_network"), (True,)),
 }
 CHANGES = [{name: value} for name, values in REPORT_VALUES.items() for value in values]

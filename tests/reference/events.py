@@ -12,6 +12,7 @@ from tests.reference.model import OPEN, Rule
 PLACES = ("inside", "inside", "outside", "cell")
 HOPS = ("border", "border", "border", "chain", "local", "local")
 RARELY = (False, False, False, True)
+_ODDITIES = (None, None, None, None, "bad bearing", "bare", "bare", "inside", "outside")
 
 
 def some(choose, items, least, most):
@@ -75,7 +76,12 @@ def _report(choose):
     place = choose((*PLACES, *PLACES, "invalid"))
     kind = choose(("routine", "routine", "routine", "emergency", "emergency", "unstated"))
     clock = choose(("right",) * 6 + ("late", "future"))
-    return choose(RADIOS), place, kind, clock, choose((None,) * 5 + ("bad bearing",))
+    return choose(RADIOS), place, kind, clock, choose(_ODDITIES)
+
+
+def _device(choose):
+    event = choose(("report", "report", "change_emergency"))
+    return choose((CAMERA, CAMERA, ANN_DATA)), event, EVENTS[event][1](choose)[1:]
 
 
 def _subscribe(choose):
@@ -111,6 +117,8 @@ EVENTS = {
     "change_emergency": (6, lambda c: (c(RADIOS), c((True, False)))),
     "burst": (2, lambda c: (c(RADIOS), [c((*PLACES, "invalid")) for _ in range(4)], c(range(6)))),
     "step_clock_back": (1, lambda c: (c(RADIOS), c(PLACES))),
+    "send_backlog": (1, lambda c: (c(RADIOS), c(PLACES))),
+    "use_device": (6, _device),
     "switch": (3, lambda c: (c(RADIOS), c(_ANSWERS))),
     "use_client": (4, lambda c: (c(("start", "start", "end", "lose fix", *PLACES[1:])),)),
     "configure": (1, lambda c: (c(_PARAMETERS), c((False, False, True)))),

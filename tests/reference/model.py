@@ -5,6 +5,7 @@ It keeps everything and recomputes everything. It knows nothing of logs, tokens,
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from mcgw import v1
@@ -78,6 +79,14 @@ class Position(NamedTuple):
     #: Whether the time is that of its receipt, since the radio's clock is wrong.
     redated: bool
     received: float
+    #: It has a point and nothing else.
+    bare: bool
+    #: An earlier location of the same report.
+    older: "Position | None" = None
+
+    @property
+    def last_point(self):
+        return self if self.latitude is not None else self.older
 
     @property
     def inside(self):
@@ -95,6 +104,8 @@ class Fact(NamedTuple):
     #: The report's own, or the one on which a start or an end is judged.
     position: Position | None
     emergency: bool = True
+    #: For a start: the position that is given as the emergency's.
+    alarm: Position | None = None
 
 
 @dataclass(frozen=True)
@@ -179,16 +190,16 @@ class Radio:
     #: The last position that had a point.
     located: Position | None = None
     emergency: bool = False
-    #: In an emergency: its last report, the position that it is judged on, and the time after
-    #: which a routine report ends it.
+    #: In an emergency: its last report, the position that it is judged on, and each ID that has
+    #: raised it, with the time after which a routine report takes that back.
     alarm: Position | None = None
     alarm_place: Position | None = None
-    alarm_time: float = 0
+    raised: dict = field(default_factory=dict)
     #: In an emergency: when the newest of its own reports was measured.
     newest_report: float = 0
     registered: bool = False
-    #: Of its late reports in a row: by how much each was behind the time of its receipt.
-    lags: list = field(default_factory=list)
+    #: Its late reports in a row, each as its time and that of its receipt.
+    late: list = field(default_factory=list)
 
     def last_known(self):
         """Each position, with whether it is given as an emergency's."""
@@ -221,8 +232,8 @@ class Model:
 
     def is_its_own(self, way, position):
         """An ID that changes hands does not bring its new owner's past."""
-        since, _ = self.handovers.get(way.name, (0, 0))
-        return way.name == way.user or position.number >= since
+        since, time = self.handovers.get(way.name, (0, 0))
+        return way.name == way.user or (position.number >= since and position.time >= time)
 
     def change_directory(self, change, now):
         user = self.main(change.user)
@@ -277,44 +288,53 @@ class Model:
         radio = self._radio(report)
         key = (self.main(report.user), report.ue_label)
         location = report.locations[-1]
+        time = location.measure_time.ToMicroseconds() / 1e6
         if abs(location.point.latitude) > 90:  # a report that cannot be used is still an alert
             if report.emergency:
-                self._raise(key, now, now)
+                self._raise(key, report.user, now, min(time, now))
             return
-        time = location.measure_time.ToMicroseconds() / 1e6
         redated = time > now + 5 or self._has_stepped_back(radio, report, time, now)
-        time = now if redated else time
-        latitude = location.point.latitude if location.HasField("point") else None
-        position = Position(*key, time, latitude, len(self.facts), redated, now)
+        position = None
+        for each in report.locations:
+            time = now if redated else each.measure_time.ToMicroseconds() / 1e6
+            latitude = each.point.latitude if each.HasField("point") else None
+            number = len(self.facts)
+            position = Position(*key, time, latitude, number, redated, now, not each.ecgi, position)
         if radio.latest is None or time >= radio.latest.time:
             radio.latest = position
-            radio.located = radio.located if latitude is None else position
-        emergency = report.emergency or (report.emergency_unstated and radio.emergency)
+            radio.located = position.last_point or radio.located
+        emergency = report.emergency or (report.emergency_unstated and report.user in radio.raised)
         self.facts.append(Fact("report", *key, now, position, emergency))
         if emergency:
-            self._raise(key, now, time, position)
-        elif radio.emergency and time > radio.alarm_time:
-            self._end(key, now)
+            self._raise(key, report.user, now, time, position)
+        elif not report.emergency_unstated:
+            self._lower(report.user, report.ue_label, now, time)
 
     def _has_stepped_back(self, radio, report, time, now):
         """Its reports keep coming at a steady offset, where a backlog comes in a burst."""
         if report.last_known:
             return False
         if radio.latest is None or time >= radio.latest.time:
-            radio.lags = []
+            radio.late = []
             return False
-        radio.lags.append(now - time)
-        return len(radio.lags) >= 3 and abs(radio.lags[-1] - radio.lags[-3]) < 1
+        steps = [(b[0] - a[0], b[1] - a[1]) for a, b in pairwise([*radio.late[-2:], (time, now)])]
+        steady = len(steps) == 2 and all(abs(it - we) < min(it / 2, 5) for it, we in steps)
+        # A guess must not end an emergency.
+        if steady and (report.emergency or not radio.emergency or radio.latest.redated):
+            return True
+        radio.late.append((time, now))
+        return False
 
     def _change_emergency(self, change, now):
-        self._radio(change.radio)
-        key = (self.main(change.radio.user), change.radio.ue_label)
+        named = change.radio
+        self._radio(named)
         if change.emergency:
-            self._raise(key, now, change.change_time.ToMicroseconds() / 1e6 or now)
-        elif self.radios[key].emergency:
-            self._end(key, now)
+            time = change.change_time.ToMicroseconds() / 1e6 or now
+            self._raise((self.main(named.user), named.ue_label), named.user, now, time)
+        else:
+            self._lower(named.user, named.ue_label, now, float("inf"))
 
-    def _raise(self, key, now, time, position=None):
+    def _raise(self, key, name, now, time, position=None):
         radio = self.radios[key]
         starts = not radio.emergency
         if starts:
@@ -322,17 +342,21 @@ class Model:
             radio.alarm = None if position else radio.latest
             radio.alarm_place = radio.located
             radio.newest_report = 0
-            radio.alarm_time = radio.alarm.time if radio.alarm else time
-        radio.alarm_time = max(radio.alarm_time, time)
+            radio.raised[name] = radio.alarm.time if radio.alarm else time
+        radio.raised[name] = max(radio.raised.get(name, time), time)
         if position and time >= radio.newest_report:
             radio.newest_report = time
             radio.alarm = position
-            radio.alarm_place = radio.alarm_place if position.latitude is None else position
+            radio.alarm_place = position.last_point or radio.alarm_place
         if starts:
-            self.facts.append(Fact("start", *key, now, radio.alarm_place))
+            self.facts.append(Fact("start", *key, now, radio.alarm_place, alarm=radio.alarm))
 
-    def _end(self, key, now):
-        radio = self.radios[key]
-        self.facts.append(Fact("end", *key, now, radio.alarm_place))
-        radio.emergency = False
-        radio.alarm = radio.alarm_place = None
+    def _lower(self, name, label, now, time):
+        """Only the ID that raised an emergency ends it, whoever has that ID now."""
+        for key, radio in self.radios.items():
+            if key[1] == label and time > radio.raised.get(name, time):
+                del radio.raised[name]
+                if not radio.raised:
+                    self.facts.append(Fact("end", *key, now, radio.alarm_place))
+                    radio.emergency = False
+                    radio.alarm = radio.alarm_place = None

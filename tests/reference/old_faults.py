@@ -30,7 +30,7 @@ OLD_FAULTS = {
         ),
     ],
     "an emergency report with an unusable position is no alert": [
-        ("lms/radios/ingest.py", "if alert := self._alert_in(report):", "if alert := None:"),
+        ("lms/radios/ingest.py", " if alert := self._alert_in(report):", " if alert := None:"),
     ],
     "a clock that has stepped back hides an emergency": [
         (
@@ -47,8 +47,8 @@ OLD_FAULTS = {
     "a report with no type ends an emergency": [
         (
             "lms/radios/screening.py",
-            "report.emergency_unstated = not report.emergency\n            report.emergency |= ",
-            "report.emergency_unstated = False\n            ",
+            "        if report.emergency_unstated:\n",
+            "        report.emergency_unstated = False\n        if False:\n",
         ),
     ],
     "the last report's flag stands for the radio's state": [
@@ -120,7 +120,7 @@ OLD_FAULTS = {
         ),
     ],
     "a token's length counts hidden members": [
-        ("border/rpc/tokens.py", " + bytes(-len(beside) % _PADDING_BYTES)", ""),
+        ("border/rpc/tokens.py", "stated) + padding", "stated)"),
         ("lms/delivery/cursor.py", "return fixed + _OWED.pack(", "return fixed + bytes_of_owed("),
         ("lms/delivery/cursor.py", "_OWED.unpack(data[", "_OWED.unpack_from(data["),
         (

@@ -69,6 +69,11 @@ class Scenario(Comparison):
         report = self._report(radio, place, kind, lag)
         if oddity == "bad bearing":
             report.locations[0].bearing_degrees = 360
+        elif oddity == "bare" and place != "cell":
+            report.locations[0].ClearField("ecgi")
+            report.locations[0].ClearField("speed_metres_per_second")
+        elif oddity in LATITUDES and clock == "right" and place != "invalid":  # an earlier place
+            report.locations.insert(0, self._report(radio, oddity, kind, 0.01).locations[0])
         before = len(self.radios[0].warnings)
         await self._send(radio, reports=[report])
         if oddity == "bad bearing" and place != "invalid":
@@ -89,6 +94,21 @@ class Scenario(Comparison):
         for _ in range(3):
             await self._send(radio, reports=[self._report(radio, place, "routine", lag)])
             await self.wait(1)
+
+    async def send_backlog(self, radio, place):
+        """In two batches, with times that advance about as much as the wait between them."""
+        began = time.time() - next(self._lags)
+        for offsets in ((0, 1, 2), (3, 4)):
+            lags = [time.time() - began - each for each in offsets]
+            await self._send(
+                radio, reports=[self._report(radio, place, "routine", e) for e in lags]
+            )
+            await self.wait(2)
+
+    async def use_device(self, name, event, arguments):
+        """A device that speaks under a further ID, with the label of one of Ann's radios."""
+        if self.model.main(name) != name:
+            await getattr(self, event)((name, "hand"), *arguments)
 
     async def change_emergency(self, radio, emergency):
         change = v1.EmergencyChange(radio=radio_id(radio), emergency=emergency)
@@ -305,8 +325,6 @@ class Scenario(Comparison):
         )
         self.model = dataclasses.replace(copy.deepcopy(self._backup), policy=policy)
         self._restored = True
-        if not self._client_in_emergency:  # its end is lost with the rest
-            self._client_in_emergency = None
         for stream in self.streams:
             stream.watcher.forget_the_future(self.model)
         self._observe()

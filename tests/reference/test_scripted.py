@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.reference.cast import ANN, CHIEF, CREW, SPY
+from tests.reference.cast import ANN, CAT, CHIEF, CREW, RESERVE, SPY
 from tests.reference.model import OPEN, Rule
 from tests.reference.run import failure_of
 
@@ -57,4 +57,59 @@ def test_a_gap_does_not_show_when_a_hidden_member_last_reported(seconds):
         ("damage", ("border", "cut")),
         ("report", ((SPY, "hand"), "inside", "routine")),
         ("wait", (seconds,)),
+    )
+
+
+@pytest.mark.parametrize("hop", ["border", "chain"])
+@pytest.mark.parametrize("during_a_break", [False, True])
+def test_a_radio_that_leaves_the_area_goes_out_of_sight_while_another_stays(hop, during_a_break):
+    leaving = ("report", (HAND, "outside", "emergency"))
+    assert_agrees(
+        ("subscribe", (hop, 0, [ANN], 0, False)),
+        ("report", (CAR, "inside", "routine")),
+        ("report", (HAND, "inside", "emergency")),
+        ("blip", ("border", *leaving)) if during_a_break else leaving,
+        rules=[Rule(allow=True, area=True)],
+    )
+
+
+def test_a_group_that_was_left_covers_no_radio():
+    crew = Rule(allow=True, targets=(CREW,), members=True)
+    assert_agrees(
+        ("belong", (CREW, ANN, True)),
+        ("belong", (RESERVE, ANN, True)),
+        ("report", (CAR, "inside", "routine")),
+        ("report", (HAND, "outside", "emergency")),
+        ("subscribe", ("border", 0, [CREW, RESERVE], 0, False)),
+        ("belong", (CREW, ANN, False)),
+        rules=[crew, Rule(allow=True, targets=(RESERVE,), members=True, area=True)],
+    )
+
+
+@pytest.mark.parametrize(("before", "earlier"), [("inside", "outside"), ("outside", "inside")])
+def test_an_emergency_is_judged_on_the_last_point_of_several_locations(before, earlier):
+    assert_agrees(
+        ("subscribe", ("border", 0, [ANN], 0, False)),
+        ("report", (HAND, before, "routine")),
+        ("report", (HAND, "cell", "emergency", "right", earlier)),
+        rules=[Rule(allow=True, area=True)],
+    )
+
+
+def test_a_backlog_does_not_end_an_emergency():
+    assert_agrees(
+        ("subscribe", ("local", 0, [ANN], 0, False)),
+        ("report", (HAND, "inside", "emergency")),
+        ("send_backlog", (HAND, "outside")),
+        ("step_clock_back", (HAND, "outside")),
+    )
+
+
+def test_a_restored_store_does_not_revive_an_emergency():
+    assert_agrees(
+        ("subscribe", ("local", 0, [CAT], 0, False)),
+        ("use_client", ("start",)),
+        ("back_up", ()),
+        ("use_client", ("end",)),
+        ("restore", ()),
     )

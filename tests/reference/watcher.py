@@ -60,9 +60,12 @@ class Watcher:
         self._positions = set()
         #: The users who have been shown without labels.
         self._unlabelled = set()
+        #: Those among them whose one state was withheld, and so says nothing of any link.
+        self._unknown_links = set()
         self._copies = Counter()
 
         # What the model says.
+        self._model = None
         self._owners = {}
         #: The named IDs that have changed hands, which ends them.
         self._handed_over = set()
@@ -88,6 +91,7 @@ class Watcher:
 
     def observe(self, model, now, *, connected):
         """After each thing that happens. `connected`: no hop to the owner is broken."""
+        self._model = model
         for name in self.users:
             owner = model.main(name)
             if self._owners.setdefault(name, owner) not in (owner, name):
@@ -115,16 +119,12 @@ class Watcher:
     def recall_history(self, model, now):
         """For a call that asks for all that is stored, as if it had followed the user for ever."""
         for way in self.ways(model):
-            _, handed_over = (
-                model.handovers.get(way.name, (0, 0)) if way.name != way.user else (0, 0)
-            )
             for fact in model.facts:
                 is_own = fact.kind == "report" and fact.user == way.user
                 if is_own and model.is_its_own(way, fact.position):
                     self._sightings.add(Sighting(way, fact.position, fact.emergency, True))
                     self._facts[fact.user, fact.position.time] += 1
-                    if fact.position.time >= handed_over:
-                        self._debts.append(Debt(fact, [way], 0))
+                    self._debts.append(Debt(fact, [way], 0))
 
     def forget_the_future(self, model):
         """The store was put back from a backup."""
@@ -138,6 +138,8 @@ class Watcher:
         self._owners = {}
 
     def _note_fact(self, fact, ways, model):
+        if fact.kind == "report":
+            ways = [way for way in ways if model.is_its_own(way, fact.position)]
         if ways:
             self._debts.append(Debt(fact, ways, len(self.heard)))
         for way in ways:
@@ -145,6 +147,8 @@ class Watcher:
                 self._sightings.add(Sighting(way, fact.position, fact.emergency, True))
             else:
                 self._note_emergency(way, fact.label, fact.position, fact.kind, model)
+            if fact.alarm and model.is_its_own(way, fact.alarm):
+                self._sightings.add(Sighting(way, fact.alarm, True, False))
         if fact.kind == "report":
             self._facts[fact.user, fact.position.time] += 1
 
@@ -252,6 +256,8 @@ class Watcher:
         self.has_had_states = True
         if state.withheld:
             assert state.emergency == self.radios.pop(key)[0], "a withheld state tells something"
+            if not state.ue_label:
+                self._unknown_links.add(name)
             return
         assert not (state.HasField("last_location") or state.HasField("confirm_time"))
         kind = "start" if state.emergency else "end" if state.emergency_ended else ""
@@ -280,10 +286,15 @@ class Watcher:
                 bool(label),
                 location.HasField("speed_metres_per_second"),
             )
+            if self._goes_along(name, time, form, moments):
+                continue
             sighting, terms = self._entitled(name, label, time, form, report, moments)
             if not terms.precision:
                 latitude = location.point.latitude if location.HasField("point") else None
                 assert latitude == sighting.position.latitude
+            self._note_position(report, name, time, sighting, terms)
+
+    def _note_position(self, report, name, time, sighting, terms):
         self._positions.add((report.user, time, sighting.position.label, terms.precision))
         self.heard.append(Heard("report", name, time))
         if self.caller.is_partner:
@@ -294,6 +305,19 @@ class Watcher:
                 "a repeat"
             )
 
+    def _goes_along(self, name, time, form, moments):
+        """Whether it is a report's earlier location, whose own terms allow at least this form."""
+        precision, label, speed = form
+        for way, position, emergency, _ in self._sightings:
+            older = position.older
+            if way.name == name and older and self._names.is_time_of(older, time):
+                for policy, now in moments:
+                    own = policy.terms(self.caller, way, now, older, emergency, time)
+                    shows = own and own.label >= label and own.speed >= speed
+                    if shows and own.precision <= precision:
+                        return True
+        return False
+
     def _entitled(self, name, label, time, form, report, moments):
         """What the location is, and on which terms the caller may have it in this form."""
         sightings = [each for each in self._sightings if each.way.name == name]
@@ -303,7 +327,9 @@ class Watcher:
             Sighting(way, position, False, False)
             for way in self._ways
             for position in had
-            if way.name == name and way.user == position.user
+            if way.name == name
+            and way.user == position.user
+            and self._model.is_its_own(way, position)
         ]
         found = []
         for each in sightings:
@@ -315,7 +341,7 @@ class Watcher:
                 terms = policy.position_terms(
                     self.caller, each.way, now, each.position, each.emergency
                 )
-                if terms and terms[:3] == form:
+                if terms and (*terms[:2], terms.speed and not each.position.bare) == form:
                     found.append((each, terms))
         assert found, f"a position crosses that may not, or not in this form: {report}"
         return min(found, key=lambda each: (abs(each[0].position.time - time), each[1].interval))
@@ -433,4 +459,7 @@ class Watcher:
         unlabelled = {name for name, label in told if not label}
         wanted = {(name, "" if name in unlabelled else label) for name, label in wanted}
         told = {(name, "" if name in unlabelled else label) for name, label in told}
+        for name in self._unknown_links if what == "lost links" else ():
+            told = {key for key in told if key[0] != name}
+            wanted = {key for key in wanted if key[0] != name}
         assert told == wanted, f"knows of the {what} {sorted(told)}, not {sorted(wanted)}"

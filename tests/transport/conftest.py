@@ -14,7 +14,8 @@ async def net(tmp_path, caplog):
         yield made
     records = [*caplog.get_records("call"), *caplog.records]
     complaints = [r for r in records if r.name != "mcgw" and r.levelno >= logging.ERROR]
-    assert not complaints
+    # gRPC has one queue for all loops, and may still hold an event for an earlier test's.
+    assert not [r for r in complaints if "Event loop is closed" not in (r.exc_text or "")]
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ isort:skip_file
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from mcgw.v1 import identity_pb2 as _identity_pb2
 from mcgw.v1 import location_pb2 as _location_pb2
@@ -143,21 +144,27 @@ class Person(_message.Message):
 
     USER_FIELD_NUMBER: _builtins.int
     IDS_FIELD_NUMBER: _builtins.int
+    HANDOVER_TIME_FIELD_NUMBER: _builtins.int
     user: _builtins.str
     """The ID under which this call's outcomes and reports name them."""
     @_builtins.property
     def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """All their MC service IDs, the main one first."""
 
+    @_builtins.property
+    def handover_time(self) -> _timestamp_pb2.Timestamp:
+        """If `user` came to them from another: when. Nothing earlier goes by it."""
+
     def __init__(
         self,
         *,
         user: _builtins.str = ...,
         ids: _abc.Iterable[_builtins.str] | None = ...,
+        handover_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["handover_time", b"handover_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ids", b"ids", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["handover_time", b"handover_time", "ids", b"ids", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -23,9 +23,8 @@ _shared_cipher = lru_cache(maxsize=4)(AESSIV)
 def pack_bookmark(bookmark: Bookmark, beside: bytes) -> bytes:
     """Padded, so that together with the LMS's token it has a round size."""
     stated = bookmark.stated.to_bytes(FILTER_BITS // 8)
-    return _BOOKMARK.pack(bookmark.fingerprint, bookmark.owed_from, stated) + bytes(
-        -len(beside) % _PADDING_BYTES
-    )
+    padding = bytes(-len(beside) % _PADDING_BYTES)
+    return _BOOKMARK.pack(bookmark.fingerprint, bookmark.owed_from, stated) + padding
 
 
 def unpack_bookmark(data: bytes) -> Bookmark:

@@ -134,10 +134,8 @@ class Radios:
         # An emergency that goes out of sight has not ended.
         out_of_sight = told.emergency and not (told.withheld or alarms or ends)
         if not label:
-            untold = (
-                self._unlabelled_alarms if told.emergency and not told.withheld else frozenset()
-            )
-            untold -= {radio.label for radio in ends}
+            calm = {radio.label for radio, _ in radios if not radio.emergency}
+            untold = self._unlabelled_alarms - calm if told.emergency else frozenset()
             self._unlabelled_alarms = untold.union(radio.label for radio in alarms)
             out_of_sight |= bool(untold and not alarms)
         if out_of_sight or not radios:

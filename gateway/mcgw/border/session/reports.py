@@ -186,7 +186,7 @@ class Discloser:
         if not self._history:
             cover = self._pace(entry, report, cover, interval, now)
             if (grant := widest(cover)) is None:
-                remarks.drop("min_interval")
+                self._withhold(entry, remarks, "min_interval")
                 return None
         keeps_all = grant.redactor.keeps_point and all(
             e.HasField("point") for e in report.locations
@@ -251,15 +251,16 @@ class Discloser:
         verdict = entry.verdict
         person = verdict.ids[0] if verdict.ids else verdict.internal
         key = (self._table.authorizer.partner.name, person, report.ue_label)
-        # A further ID may have come to the person since a report was pinned under another.
-        if not self._throttle.admit(key, report, interval, now, any_id=person == verdict.internal):
+        # The pin is the person's, and an ID that has changed hands must not show their past.
+        oldest = self._table.handovers.get(verdict.internal)
+        if not self._throttle.admit(key, report, interval, now, oldest):
             return {}
         # A pinned report may be from another caller, or from before the conditions changed.
         pinned = report.locations[0]
         return cover_of(entry, lambda each: each.choose(pinned, False))
 
-    def _withhold(self, entry: TargetEntry, remarks: Remarks) -> None:
-        remarks.drop("terms")
+    def _withhold(self, entry: TargetEntry, remarks: Remarks, cause: str = "terms") -> None:
+        remarks.drop(cause)
         if self.withheld is not None:
             self.withheld.add(entry)
 

@@ -41,7 +41,7 @@ from mcgw.model.errors import FieldError
 from mcgw.model.flows import ALIAS, GROUP, USER, Flow, ResultCode, Target
 from mcgw.model.ids import canonical, domain_of
 from mcgw.model.locations import check_location, is_text
-from mcgw.model.times import check_timestamp
+from mcgw.model.times import check_timestamp, nanoseconds
 
 _KNOWN_RESULTS = set(v1.Result.values()) - {v1.RESULT_UNSPECIFIED}
 _BY_USER = attrgetter("user")
@@ -120,6 +120,8 @@ class PartnerSession(ABC):
         """Our own LMS says which IDs belong together."""
         for person in people:
             ids = tuple(filter(None, map(canonical_or_empty, person.ids)))
+            if person.HasField("handover_time"):
+                self.table.handovers[person.user] = nanoseconds(person.handover_time)
             if entry := self.table.link(canonical_or_empty(person.user), ids):
                 self._terms_changed(entry)
 

@@ -117,6 +117,8 @@ class SubscriptionSession(PartnerSession):
         if received.context and received.context.opening_complete:
             self._finish_sync()
         if table.dirty or table.refused or gaps or remarks.lost:
+            for (entry, reason), count in remarks.lost.items():
+                gaps.append((entry, v1.Gap(reason=reason, skipped_reports=count)))
             self._add_gaps(message, gaps, remarks)
             self._derive(message, remarks, complete)
             shown = [entry for entry in doubted if any(way.told in _SHOWN for way in entry.ways)]
@@ -240,10 +242,6 @@ class SubscriptionSession(PartnerSession):
     def _add_gaps(
         self, message: Any, gaps: list[tuple[TargetEntry, v1.Gap]], remarks: Remarks
     ) -> None:
-        gaps += [
-            (entry, v1.Gap(reason=reason, skipped_reports=count))
-            for (entry, reason), count in remarks.lost.items()
-        ]
         for entry, gap in sorted(gaps, key=lambda each: each[0].name):
             ways = [way for way in entry.open_ways if self._may_have_missed(entry, way, gap.reason)]
             if not ways:

@@ -112,6 +112,8 @@ class TargetTable:
         #: The entries whose status or radio states may differ from what the caller was told.
         self.dirty: dict[TargetEntry, None] = {}
         self.has_sets = False
+        #: When each ID that has changed hands did so, in nanoseconds.
+        self.handovers: dict[str, int] = {}
         self._people: dict[str, tuple[str, ...]] = {}
         for order, target in enumerate(targets):
             verdict = authorizer.named(target)

@@ -27,8 +27,6 @@ class Pin(NamedTuple):
     report: bytes
     #: When it was pinned, in Unix seconds.
     time: float
-    #: The ID under which it was asked for.
-    user: str
 
     def lapses(self, interval: float) -> float:
         """From then on a newer report may cross, however soon after this one it was measured.
@@ -63,7 +61,7 @@ class Pins:
             if is_newer and not pin.gives_way(measured, min(interval, other), now):
                 pins[interval] = pin
                 return pin
-        pins[interval] = Pin(measured, report.SerializeToString(), now, report.user)
+        pins[interval] = Pin(measured, report.SerializeToString(), now)
         return pins[interval]
 
     def _add(self, key: PinKey, now: float) -> dict[float, Pin]:
@@ -107,11 +105,11 @@ class Throttle:
         return self._owed_from if self._held else None
 
     def admit(
-        self, key: PinKey, report: v1.Report, interval: float, now: float, *, any_id: bool
+        self, key: PinKey, report: v1.Report, interval: float, now: float, oldest: int | None = None
     ) -> bool:
         """Whether to send the report, which may have been replaced by the pinned one.
 
-        `any_id`: also by one that was pinned under another of the person's IDs.
+        One that was measured before `oldest`, in nanoseconds, does not take its place.
         """
         user = report.user
         label = report.ue_label
@@ -126,7 +124,7 @@ class Throttle:
             return False
         if measured < pin.measured and self._following and not report.last_known:
             return False  # a replay: the pinned report comes in its turn, after any emergency
-        if measured != pin.measured and not (any_id or pin.user == user):
+        if measured != pin.measured and oldest is not None and pin.measured < oldest:
             return False
         self._sent.setdefault(user, {})[label] = pin.measured
         self.drop_held(user, label, pin.measured)

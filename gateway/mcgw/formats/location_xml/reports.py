@@ -35,15 +35,24 @@ _REPORT_FIELDS = {
 
 def read_report(node: Node, now: float) -> v1.Report:
     """A bad position is an error. Any other bad value is only noted: the position must arrive."""
+    report = v1.Report()
+    _read_into(report, node, now)
+    return report
+
+
+def _read_into(report: v1.Report, node: Node, now: float) -> None:
     if node.encrypted:
         raise node.error(ENCRYPTED)
     first_note = len(node.reading.notes)
     emergency = _is_emergency(node)
-    report = v1.Report(emergency=bool(emergency), emergency_unstated=emergency is None)
+    report.emergency = bool(emergency)
+    report.emergency_unstated = emergency is None
     if node.attribute("ReportID"):
         report.trigger = v1.TRIGGER_EVENT_ON_DEMAND
         node.note("answers a request, but its ReportID has no place in mcgw.v1: left out")
-    _read_user(node, report)
+    if uri := node.first(*(f"{word}-reporting-uri" for word in SERVICE_WORDS.values())):
+        with _or_left_out(uri):
+            report.user = canonical(uri.value("mcpttURI", "mcdataURI", "mcvideoURI"))
     report.trigger_ids.extend(_values([node], "TriggerId", "", _trigger_id))
     places = list(node.each("CurrentLocation")) or [node]
     if len(places) > MAX_LIST:
@@ -56,7 +65,6 @@ def read_report(node: Node, now: float) -> v1.Report:
         node.note_unread()
         causes = "".join(f"; {note}" for note in node.reading.notes[first_note:][:2])
         raise node.error(f"holds no position, cell or other location that can be read{causes}")
-    return report
 
 
 def salvage_reports(nodes: list[Node], now: float) -> list[v1.Report]:
@@ -67,35 +75,24 @@ def salvage_reports(nodes: list[Node], now: float) -> list[v1.Report]:
     reports = []
     errors = []
     for node in nodes:
+        report = v1.Report()
         try:
-            reports.append(read_report(node, now))
+            _read_into(report, node, now)
         except BadFileError as error:
             errors.append(error)
             cause = str(error).removeprefix(f"{node.reading.name}: ")
-            if _report_type(node) == "emergency":
-                reports.append(v1.Report(emergency=True))
-                _read_user(node, reports[-1])
-                node.reading.notes.append(f"{cause}: taken as an alert with no position")
-            else:
-                node.reading.notes.append(f"{cause}: left out")
+            fate = "taken as an alert with no position" if report.emergency else "left out"
+            node.reading.notes.append(f"{cause}: {fate}")
+        if report.locations or report.emergency:
+            reports.append(report)
     if errors and not reports:
         raise errors[0]
     return reports
 
 
-def _read_user(node: Node, report: v1.Report) -> None:
-    if uri := node.first(*(f"{word}-reporting-uri" for word in SERVICE_WORDS.values())):
-        with _or_left_out(uri):
-            report.user = canonical(uri.value("mcpttURI", "mcdataURI", "mcvideoURI"))
-
-
-def _report_type(node: Node) -> str:
-    return re.sub("[-_ ]", "", node.attribute("ReportType").lower())
-
-
 def _is_emergency(node: Node) -> bool | None:
     """None if it does not say."""
-    kind = _report_type(node)
+    kind = re.sub("[-_ ]", "", node.attribute("ReportType").lower())
     if not kind:
         node.note("has no ReportType: it neither raises nor ends an emergency")
         return None

@@ -16,6 +16,7 @@ from mcgw.lms.delivery.queue import Way
 from mcgw.lms.state.access import Access, Judgement
 from mcgw.model.flows import ALIAS, GROUP, NON_TERMINAL, USER, ResultCode, Target, outcome
 from mcgw.model.rules import Decision, Rule, Windows
+from mcgw.model.times import timestamp
 
 #: Stands for the result of a member whom the caller may not know of.
 HIDDEN = v1.RESULT_UNSPECIFIED
@@ -239,7 +240,10 @@ class TargetSet:
         if ids == self._told_ids.get(name, [name]):
             return []
         self._told_ids[name] = ids
-        return [v1.Person(user=name, ids=ids)]
+        person = v1.Person(user=name, ids=ids)
+        for _, handover_time in self._past_window.get(name, ()):
+            person.handover_time.CopyFrom(timestamp(handover_time))
+        return [person]
 
     def _derive_views(self, user: str, blackouts: dict[Way, Windows]) -> None:
         ways = self.ways.get(user, {})

@@ -28,6 +28,8 @@ from mcgw.model.locations import last_point, newest_location
 #: Position, seconds, nanos, emergency, and the sizes of the user, label and report that follow.
 _LATEST = struct.Struct("<qqI?HHI")
 _NANOS = 1_000_000_000
+#: Version 1 did not keep which service ID raised an emergency. The next that speaks takes it on.
+_ANY_ID = ""
 _NO_STATUSES: Mapping[str, RadioStatus] = {}
 
 # A later occurrence of a field replaces an earlier one, so these change a serialised report.
@@ -45,6 +47,8 @@ class RadioTable:
     def __init__(self) -> None:
         #: Positions up to this one are past retention.
         self.floor = 0
+        #: Positions up to this one were written by version 1 of the store.
+        self.migrated = 0
         #: The transitions that a replay may still meet, by position.
         self.transitions: dict[int, Transition] = {}
         self.late = LateReports()
@@ -68,7 +72,7 @@ class RadioTable:
         return bool(status and status.emergency)
 
     def has_raised(self, name: str, user: str, label: str) -> bool:
-        return (user, label) in self.raised_under.get(name, ())
+        return any((user, label) in self.raised_under.get(each, ()) for each in (name, _ANY_ID))
 
     def is_lost(self, user: str, label: str) -> bool:
         status = self.statuses_of(user).get(label)
@@ -148,6 +152,8 @@ class RadioTable:
 
     def add_event(self, position: int, event: RadioEvent, now: float) -> None:
         what, user, label = event[:3]
+        if what in ("raised", "ended"):
+            self._adopt(event.reporting_id or user, user, label)
         if what == "raised":
             self._raise_by_alert(position, event, now)
         elif what == "ended" and self._lower(event.reporting_id or user, user, label):
@@ -163,7 +169,8 @@ class RadioTable:
         _, user, label, _, _, _ = fix
         self.late.note(fix, report, now, late=not self._move(fix, report))
         standing = self.in_emergency(user, label)
-        name = report.reporting_id or user
+        name = _ANY_ID if fix.position <= self.migrated else report.reporting_id or user
+        self._adopt(name, user, label)
         has_raised = self.has_raised(name, user, label)
         if report.emergency_unstated and not has_raised:
             return
@@ -188,6 +195,11 @@ class RadioTable:
         times = self._status(user, label).alarm_times
         times[name] = max(time, times.get(name, time))
         self.raised_under.setdefault(name, set()).add((user, label))
+
+    def _adopt(self, name: str, user: str, label: str) -> None:
+        if name != _ANY_ID and self.has_raised(_ANY_ID, user, label):
+            self._note_raised(name, user, label, self._status(user, label).alarm_times[_ANY_ID])
+            self._lower(_ANY_ID, user, label)
 
     def _lower(self, name: str, user: str, label: str) -> bool:
         """A service ID says that it is in no emergency. Returns whether that ends the radio's."""

@@ -80,6 +80,7 @@ class LmsState:
         """Returns the position after which the log's entries must be given to `recover`."""
         self.position = snapshot.head
         self.records.load(snapshot.records, snapshot.past)
+        self.radios.migrated = self.records.position("migrated")
         self.radios.load((data for _, _, data in snapshot.latest), snapshot.statuses.values())
         for bucket, through, data in snapshot.latest:
             self._saved_through[bucket] = through
