@@ -10,7 +10,7 @@ from mcgw.model.times import iso, seconds, timestamp
 from tests.border.owner import HERE, report
 from tests.border.rig import CAR, ENGINE_1, ENGINE_2, U1, U2, results, rule
 from tests.border.test_terms import AWAY, times_of
-from tests.lms.system import alert, state_words
+from tests.lms.system import alert, service_ids, state_words
 
 RAISED = (ENGINE_1, "emergency")
 ENDED = (ENGINE_1, "ended")
@@ -195,3 +195,20 @@ async def test_a_partner_that_sends_no_states_has_none_made_for_it(rig):
     rig.far["police"].publish(report(CAR, emergency=True))
     await stream.until(lambda: any(each.emergency for each in stream.all("reports")))
     assert states(stream) == []
+
+
+@pytest.mark.parametrize("labelled", [False, True], ids=["no labels", "one label"])
+async def test_another_devices_report_does_not_settle_an_emergency_out_of_sight(real, labelled):
+    await real.reload(rule(terms={"area": real.area(), "ue_label": labelled}))
+    camera = "sip:camera@fire.internal"
+    await real.server.update("ENROL", U1, service_ids=service_ids(mcptt=U1, mcvideo=camera))
+    radio = await real.server.attach()
+    stream = await real.police.watch(ENGINE_1)
+    await radio.send(report(U1, emergency=True, ue_label="hand"))
+    await stream.until(lambda: states(stream))
+    await radio.send(report(U1, AWAY, emergency=True, ue_label="hand"))
+    await stream.until(lambda: statuses(stream)[-1] == "RESULT_WITHHELD")
+    await radio.send(report(camera, ue_label="hand" if labelled else "car"))
+    await stream.until(lambda: statuses(stream)[-1] == "RESULT_OK")
+    told = [(each.emergency, each.withheld) for each in stream.all("radios")]
+    assert told == [(True, False), (True, True)]

@@ -3,7 +3,7 @@
 import pytest
 
 from mcgw import v1
-from tests.lms.system import ANN, DISPATCH, alert, periodic, report, service_ids, word
+from tests.lms.system import ANN, CREW, DISPATCH, alert, periodic, report, service_ids, word
 from tests.lms.test_configuring import ORIGINAL, calls, periods
 
 VIDEO = "sip:ann-video@fire.example"
@@ -67,3 +67,17 @@ async def test_the_id_that_is_named_must_be_one_for_the_service(on_sqlite):
     await server.update("ENROL", ANN, service_ids=service_ids(mcptt=ANN, mcvideo=VIDEO))
     stream = await trigger(server, VIDEO, service="SERVICE_MCPTT").to_end()
     assert stream.results == {VIDEO: "DIFFERENT_SERVICE"}
+
+
+async def test_a_second_way_to_a_user_with_no_fix_is_told_too(on_sqlite):
+    reserve = "sip:reserve@fire.example"
+    server = await on_sqlite.start()
+    await server.update("AFFILIATE", ANN, group=CREW)
+    radio = await server.attach(ANN)
+    criteria = {"immediate": True, "configuration": periodic(60)}
+    stream = server.start("TriggerReporting", groups=[CREW, reserve], **criteria)
+    await radio.answer(v1.RESULT_NO_FIX)
+    await stream.says((ANN, CREW), "NO_FIX")
+    await server.update("AFFILIATE", ANN, group=reserve)
+    await stream.says((ANN, reserve), "NO_FIX")
+    assert stream.results[ANN, CREW] == "NO_FIX"

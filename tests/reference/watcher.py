@@ -62,6 +62,8 @@ class Watcher:
         self._unlabelled = set()
         #: Those among them whose one state was withheld, and so says nothing of any link.
         self._unknown_links = set()
+        #: The radios, as it knows them, of whose emergency it has ever been told.
+        self._alarmed = set()
         self._copies = Counter()
 
         # What the model says.
@@ -255,7 +257,8 @@ class Watcher:
         key = (state.user, state.ue_label)
         self.has_had_states = True
         if state.withheld:
-            assert state.emergency == self.radios.pop(key)[0], "a withheld state tells something"
+            told = self.radios.pop(key, (key in self._alarmed, False))
+            assert state.emergency == told[0], "a withheld state tells something"
             if not state.ue_label:
                 self._unknown_links.add(name)
             return
@@ -274,6 +277,8 @@ class Watcher:
             self._unlabelled.add(name)
         lost = state.HasField("connected") and not state.connected
         self.radios[key] = (state.emergency, lost)
+        if state.emergency:
+            self._alarmed.add(key)
 
     def _receive_report(self, report, moments):
         name = self._names.internal(report.user)

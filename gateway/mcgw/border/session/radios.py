@@ -56,6 +56,11 @@ class Radio:
     crossing: Cover = field(default_factory=dict)
     ended: bool = False
 
+    @property
+    def is_alarmed(self) -> bool:
+        """Whether it is in an emergency that the caller may know of."""
+        return self.emergency and bool(self.alarm_cover or self.crossing)
+
     def covering(self, fallback: Cover) -> Cover:
         """`fallback` covers any radio."""
         if self.withheld:
@@ -81,6 +86,18 @@ class Radios:
     told: dict[str, _Told] = field(default_factory=dict)
     #: Under no label: the radios whose emergency was told, and whose end was not.
     _unlabelled_alarms: frozenset[str] = frozenset()
+    #: The labels that had an emergency when the user ceased to be shown.
+    _lapsed: frozenset[str] = frozenset()
+
+    def lapse(self) -> None:
+        """The user is no longer shown, so the caller takes every state for unknown."""
+        self._lapsed = self._lapsed.union(label for label, e in self.told.items() if e.emergency)
+        self.told.clear()
+
+    def rename(self) -> None:
+        """Under a new pseudonym, an old label would link the two."""
+        self.told.clear()
+        self._lapsed = frozenset()
 
     def close_way(self, via: Target | None) -> None:
         for radio in self.known.values():
@@ -106,28 +123,49 @@ class Radios:
     ) -> list[tuple[v1.RadioState, Cover]]:
         """The states to tell, without their user, each with what covers it."""
         groups: dict[str, list[tuple[Radio, Cover]]] = {label: [] for label in self.told}
+        secret: set[str] = set()
         for label, radio in self.known.items():
             if radio.withheld:
                 continue
             cover = radio.covering(fallback)
             # An emergency that is not covered must not show as a radio that is in none.
-            is_secret = radio.emergency and not (radio.alarm_cover or radio.crossing)
+            is_secret = radio.emergency and not radio.is_alarmed
             grant = widest(radio.crossing or (radio.emergency and radio.alarm_cover) or cover)
-            if grant and not (is_secret and radio.connected is not False):
-                shown = label_of(label) if grant.redactor.shows_label else ""
+            if grant is None:
+                continue
+            shown = label_of(label) if grant.redactor.shows_label else ""
+            if is_secret:
+                secret.add(shown)
+            if not is_secret or radio.connected is False:
                 groups.setdefault(shown, []).append((radio, cover))
+        if self._lapsed and may_withhold:
+            self._recall_lapsed(groups, secret, sees_all=bool(fallback))
         states: list[tuple[v1.RadioState, Cover]] = []
         for label, radios in sorted(groups.items()):
             if state := self._difference(label, radios, may_withhold=may_withhold):
                 states.append((state, {k: v for _, cover in radios for k, v in cover.items()}))
         return states
 
+    def _recall_lapsed(
+        self, groups: dict[str, list[tuple[Radio, Cover]]], secret: set[str], *, sees_all: bool
+    ) -> None:
+        """Another device's routine report under the same label must not pass for an end."""
+        for label in self._lapsed:
+            radios = [radio for radio, _ in groups.get(label, ())]
+            calm = {radio.label for radio in radios if not radio.emergency}
+            unseen = not (label or sees_all) and bool(self._unlabelled_alarms - calm)
+            if (unseen or label in secret) and not any(radio.is_alarmed for radio in radios):
+                self.told[label] = _Told(emergency=True)
+                groups.setdefault(label, [])
+            if label in groups or sees_all or not label:
+                self._lapsed -= {label}
+
     def _difference(
         self, label: str, radios: list[tuple[Radio, Cover]], *, may_withhold: bool
     ) -> v1.RadioState | None:
         """Where labels are withheld, several radios go by one."""
         told = self.told.get(label, _NORMAL)
-        alarms = [r for r, _ in radios if r.emergency and (r.alarm_cover or r.crossing)]
+        alarms = [radio for radio, _ in radios if radio.is_alarmed]
         ends = [radio for radio, _ in radios if radio.ended]
         links = [radio.connected for radio, _ in radios if radio.connected is not None]
         state = v1.RadioState(ue_label=label)

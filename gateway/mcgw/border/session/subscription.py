@@ -21,7 +21,6 @@ from typing import Any
 
 from mcgw import v1
 from mcgw.border.session.bookmark import NOTHING_OWED, Bookmark, NameFilter, bit_of
-from mcgw.border.session.radios import Radios
 from mcgw.border.session.reports import Remarks
 from mcgw.border.session.session import (
     Circumstances,
@@ -156,7 +155,7 @@ class SubscriptionSession(PartnerSession):
             if entry.radios and not any(each.upstream in _SHOWN for each in entry.ways):
                 # The owner will tell the states afresh. If that is within this message, the
                 # caller sees no change of status, and still has what it was told.
-                entry.radios = Radios(told=entry.radios.told)
+                entry.radios.known.clear()
         return complete
 
     def _take_gaps(self, message: Any) -> list[tuple[TargetEntry, v1.Gap]]:
@@ -273,7 +272,7 @@ class SubscriptionSession(PartnerSession):
         placed = [((order, 0, ""), refusal) for order, refusal in self.refusals()]
         for entry in sorted(dirty, key=lambda each: each.verdict.kind == USER):
             if entry.radios and any(w.told and w.told_name != entry.name for w in entry.ways):
-                entry.radios.told.clear()  # under a new pseudonym, an old label would link the two
+                entry.radios.rename()
             for way in entry.ways:
                 if way.via is None or table.sets[way.via].named:
                     placed += self._derive_way(entry, way, entry in complete)
@@ -349,7 +348,7 @@ class SubscriptionSession(PartnerSession):
                 may_withhold = not self._awaits_positions
                 self._tell_states(message, entry, remarks, may_withhold=may_withhold)
             else:
-                radios.told.clear()
+                radios.lapse()
             for radio in radios.known.values():
                 radio.crossing = {}
                 radio.ended = False

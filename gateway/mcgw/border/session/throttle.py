@@ -7,6 +7,7 @@ oldest report crosses, whatever window is asked for.
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -193,34 +194,48 @@ class Throttle:
             self._owed_from = min(self._owed_from, measured)
 
 
+@dataclass(slots=True)
+class _Waiting:
+    #: None once an older report of its slot has taken its place.
+    report: v1.Report | None
+    interval: float
+    #: When its slot begins, in nanoseconds.
+    start: int
+
+
 class Slots:
-    """Thins a history that comes newest first."""
+    """Thins a history that comes newest first. Each interval has slots of its own."""
 
     def __init__(self) -> None:
-        self._slot: tuple[float, int] | None = None
-        self._waiting: list[tuple[v1.Report, float]] = []
-        self._last: int | None = None
+        self._waiting: deque[_Waiting] = deque()
+        #: By interval: the oldest report so far of the present slot, and the time of the last sent.
+        self._candidates: dict[float, _Waiting] = {}
+        self._last: dict[float, int] = {}
 
     def add(self, report: v1.Report, interval: float) -> list[v1.Report]:
         """Take a report, with interval 0 if it is exempt. Returns those that are now settled."""
-        if not interval:
-            self._waiting.append((report, 0))
-            return [] if self._slot else self.flush()
-        slot = (interval, report_time(report) // round(interval * 1e9))
-        settled = self.flush() if slot != self._slot else []
-        self._slot = slot
-        self._waiting = [entry for entry in self._waiting if not entry[1]] + [(report, interval)]
+        time = report_time(report)
+        start = time - time % round(interval * 1e9) if interval else _NEVER
+        self._waiting.append(_Waiting(report, interval, start))
+        if interval:
+            rival = self._candidates.get(interval)
+            if rival and rival.start == start:
+                rival.report = None
+            self._candidates[interval] = self._waiting[-1]
+        return self.flush(time)
+
+    def flush(self, reached: float = -math.inf) -> list[v1.Report]:
+        """All that no report from before the time `reached` can replace."""
+        settled = []
+        waiting = self._waiting
+        while waiting and (waiting[0].report is None or waiting[0].start > reached):
+            first = waiting.popleft()
+            if first.report and self._is_apart(report_time(first.report), first.interval):
+                settled.append(first.report)
         return settled
 
-    def flush(self) -> list[v1.Report]:
-        settled = []
-        for report, interval in self._waiting:
-            if interval:
-                time = report_time(report)
-                if self._last is not None and self._last - time < interval * 1e9:
-                    continue
-                self._last = time
-            settled.append(report)
-        self._slot = None
-        self._waiting = []
-        return settled
+    def _is_apart(self, time: int, interval: float) -> bool:
+        if interval and self._last.get(interval, _NEVER) - time < interval * 1e9:
+            return False
+        self._last[interval] = time
+        return True

@@ -106,24 +106,26 @@ class Triggering:
             outcomes = self._hear(item)
             return v1.TriggerReportingResponse(outcomes=outcomes) if outcomes else None
         main = self._runtime.directory.main
+        joined: set[str] = set()
         refused: set[str] = set()
         if item.outcomes:
             joined, refused = await self._follow_targets()
             if self._request.immediate and joined:
                 self._unanswered |= dict.fromkeys(joined, v1.RESULT_PENDING)
                 merge.add(self._runtime.sessions.new_name(), self._poll(joined))
-        untrue = refused | self._unanswered.keys()
         response = v1.TriggerReportingResponse(
             reports=filter(self._selection.trim, item.reports),
             gaps=item.gaps,
             radios=item.radios,
-            outcomes=[
-                each
-                for each in item.outcomes
-                if not (each.result == v1.RESULT_OK and each.kind == USER)
-                or main(each.target) not in untrue
-            ],
         )
+        # These get their result with their answer.
+        untold = refused | (joined & self._unanswered.keys())
+        for each in item.outcomes:
+            if each.result == v1.RESULT_OK and each.kind == USER:
+                if main(each.target) in untold:
+                    continue
+                each.result = self._unanswered.get(main(each.target), v1.RESULT_OK)
+            response.outcomes.append(each)
         if self._unanswered:
             reported = {main(report.user): v1.RESULT_OK for report in response.reports}
             response.outcomes.extend(self._hear(reported))
