@@ -75,7 +75,7 @@ async def test_a_second_way_to_a_user_with_no_fix_is_told_too(on_sqlite):
     await server.update("AFFILIATE", ANN, group=CREW)
     radio = await server.attach(ANN)
     criteria = {"immediate": True, "configuration": periodic(60)}
-    stream = server.start("TriggerReporting", groups=[CREW, reserve], **criteria)
+    stream = server.start("TriggerReporting", groups=[CREW, reserve], by=DISPATCH, **criteria)
     await radio.answer(v1.RESULT_NO_FIX)
     await stream.says((ANN, CREW), "NO_FIX")
     await server.update("AFFILIATE", ANN, group=reserve)

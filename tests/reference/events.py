@@ -141,16 +141,20 @@ EVENTS = {
     "blip": (3, _blip),
     "mend": (3, lambda c: ()),
     "restart": (2, lambda c: (c(_PROCESSES), c((False, True)))),
-    "back_up": (1, lambda c: ()),
-    "restore": (1, lambda c: ()),
+    "back_up_or_restore": (2, lambda c: (c(("back_up", "restore")),)),
     "wait": (1, lambda c: (c((3, 5, cast.REPLAY_WINDOW + 2)),)),
     "settle": (1, lambda c: ()),
 }
-_WEIGHTED = [name for name, (weight, _) in EVENTS.items() for _ in range(weight)]
 
 
-def draw_event(choose):
-    name = choose(_WEIGHTED)
+def draw_menu(choose):
+    """Each scenario leaves out most kinds of event, so that rare ones meet (swarm testing)."""
+    kept = [name for name in EVENTS if name == "report" or choose((True, False, False))]
+    return [name for name in kept for _ in range(EVENTS[name][0] + 2)]
+
+
+def draw_event(choose, menu):
+    name = choose(menu)
     return name, EVENTS[name][1](choose)
 
 

@@ -45,7 +45,8 @@ def draw(seed):
     choose = random.Random(seed).choice
     setting = events.draw_setting(choose)
     script = events.draw_opening(choose)
-    script += [events.draw_event(choose) for _ in range(EVENTS_A_SCENARIO)]
+    menu = events.draw_menu(choose)
+    script += [events.draw_event(choose, menu) for _ in range(EVENTS_A_SCENARIO)]
     return setting, script
 
 

@@ -145,6 +145,8 @@ class Scenario(Comparison):
 
     async def configure(self, parameter, as_trigger):
         """A dispatcher changes something of the client's reporting, for a few seconds."""
+        await self.use_client("inside")
+        await asyncio.sleep(self.world.moment)
         slow = v1.Trigger(event=v1.TRIGGER_EVENT_PERIODIC, period=duration(3600))
         values = {"triggers": {"triggers": [slow]}, "elements": {"elements": [v1.ELEMENT_ALTITUDE]}}
         wanted = v1.ReportingConfiguration(**{parameter: values[parameter.split("_")[1]]})
@@ -309,11 +311,16 @@ class Scenario(Comparison):
             await asyncio.gather(*(radios.attach() for radios in self.radios))
         await self.wait(self.world.reattach_seconds, checked=False)
 
+    async def back_up_or_restore(self, which):
+        await getattr(self, which)()
+
     async def back_up(self):
         for world in self.worlds:
             await world.back_up()
         self._backup = copy.deepcopy(self.model)
-        await self.enrol(cast.CAT, ())  # in the twin too, a backup lacks something
+        await self.belong(
+            cast.ours("spare"), cast.CAT, True
+        )  # in the twin too, a backup lacks something
 
     async def restore(self):
         if self._backup is None:

@@ -21,12 +21,13 @@ class Scenarios(RuleBasedStateMachine):
     @initialize(data=st.data())
     def begin(self, data):
         self.simulation = run.Simulation(*events.draw_setting(chooser(data)))
+        self.menu = events.draw_menu(chooser(data))
         for event in events.draw_opening(chooser(data)):
             self.simulation.step(*event)
 
     @rule(data=st.data())
     def happen(self, data):
-        self.simulation.step(*events.draw_event(chooser(data)))
+        self.simulation.step(*events.draw_event(chooser(data), self.menu))
 
     def teardown(self):
         if self.simulation is None:

@@ -79,8 +79,7 @@ class Router:
                     self._route_membership(position, change, source, now.wall)
                 elif change.kind in ("holder", "user"):
                     self._route_ownership(position, change.subject, source, now.wall)
-                if source is not LIVE:
-                    self._route_reveals(position, change, source)
+                self._route_reveals(position, change, source)
 
     # What takes effect at once, on every stream, whatever its source
 
@@ -157,7 +156,7 @@ class Router:
                 streams.append(stream)
 
     def _route_reveals(self, position: int, change: Change, source: object) -> None:
-        """A live stream has seen what this change made visible. A replay can only suppose it."""
+        """To each stream for which this change may have made a user visible."""
         state = self._state
         if change.kind == "restriction" and change.value is None:
             for user in state.directory.ids_of(change.subject):

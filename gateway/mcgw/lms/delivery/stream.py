@@ -74,6 +74,9 @@ class SubscriberStream:
         self.wake: Callable[[], object] = lambda: None
         #: How many reports it has left out for a slow reader.
         self.skipped = 0
+        #: Whether a message must go even with no news. A replay of a change repeats last known
+        #: positions, and whether that happens must not depend on a hidden user's reports.
+        self.owes_token = False
         self._options = options
         self._queue = DeliveryQueue(options.max_backlog, cursor.urgent)
         self._throttle = None
@@ -168,9 +171,14 @@ class SubscriberStream:
             self.targets.news += self.targets.left_earlier(change.user, via, now)
 
     def offer_reveal(self, user: str, position: int) -> None:
-        """In a replay: the change at this position may have made a user visible."""
-        if position > self.seen and user in self.targets.shown:
+        """The change at this position may have made a user visible. Live, `refresh` knows."""
+        if position <= self.seen or user not in self.targets.shown:
+            return
+        if self.source is not LIVE:
             self._reveal(user, position)
+        elif self.targets.for_gateway:
+            self.owes_token = True
+            self.wake()
 
     def catch_up(self, position: int, *, live: bool) -> None:
         """A replay has offered everything up to this position, and ends."""

@@ -103,7 +103,11 @@ class Streams:
                 continue
             message = stream.next_message(moment)
             self._note_sent(stream)
-            if has_news(message) or message.HasField("gateway_context") or moment.monotonic >= beat:
+            is_due = stream.owes_token or moment.monotonic >= beat
+            stream.owes_token = False
+            if is_due and stream.targets.for_gateway:
+                message.gateway_context.SetInParent()  # else it would wait for the next heartbeat
+            if is_due or has_news(message) or message.HasField("gateway_context"):
                 yield message
                 del message
                 pause = stream.seconds_to_next_token(time.time())
