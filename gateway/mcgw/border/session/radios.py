@@ -61,6 +61,11 @@ class Radio:
         """Whether it is in an emergency that the caller may know of."""
         return self.emergency and bool(self.alarm_cover or self.crossing)
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether all that covers it in this message will cover it afterwards."""
+        return not self.crossing or (self.emergency and self.crossing == self.alarm_cover)
+
     def covering(self, fallback: Cover) -> Cover:
         """`fallback` covers any radio."""
         if self.withheld:
@@ -122,6 +127,8 @@ class Radios:
         self, fallback: Cover, label_of: Callable[[str], str], *, may_withhold: bool
     ) -> list[tuple[v1.RadioState, Cover]]:
         """The states to tell, without their user, each with what covers it."""
+        if self.is_normal and not (self._lapsed or any(e.ended for e in self.known.values())):
+            return []
         groups: dict[str, list[tuple[Radio, Cover]]] = {label: [] for label in self.told}
         secret: set[str] = set()
         for label, radio in self.known.items():

@@ -4,6 +4,8 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import MutableSequence, Sequence
 from dataclasses import dataclass, field
+from itertools import compress, count
+from operator import attrgetter, not_
 
 from mcgw import v1
 from mcgw.border.policy.grants import Grant
@@ -16,6 +18,9 @@ from mcgw.model.batches import ANY_BATCH, Batch
 from mcgw.model.flows import ALIAS, GROUP, Target
 from mcgw.model.locations import is_text, keep_locations, last_point, newest_location
 from mcgw.model.times import nanoseconds, seconds
+
+#: Reading a batch's columns pays if more than one report in so many needs them.
+_WORTH_COLUMNS = 8
 
 
 @dataclass(slots=True)
@@ -72,7 +77,7 @@ class Discloser:
         if None in redactors or "emergency" in batch.report_fields:
             batch = self._decide(batch, kept, entries, redactors, now, emergencies_only, remarks)
             # Reports that no rule allows are removed from the message.
-            for index in reversed([i for i, each in enumerate(redactors) if each is None]):
+            for index in reversed(list(compress(count(), map(not_, redactors)))):
                 del reports[index], kept[index], entries[index], redactors[index]
         self._send(kept, entries, redactors, batch)  # type: ignore[arg-type]
 
@@ -131,15 +136,16 @@ class Discloser:
         """Fill in `redactors`, in order. Returns what can still be said of the batch."""
         after = batch
         flagged = "emergency" in batch.report_fields
-        plain = not (flagged or batch.faults or self._history or emergencies_only)
-        points = batch.points() if plain else []
+        plain = not (batch.faults or self._history or emergencies_only)
+        indexes = _undecided(reports, entries, redactors, flagged=flagged)
+        points = batch.points() if plain and len(indexes) * _WORTH_COLUMNS > len(reports) else []
         times = batch.times() if points else []
-        for index, report in enumerate(reports):
+        for index in indexes:
+            report = reports[index]
             entry = entries[index]
-            if redactors[index] and entry and entry.fast and not (flagged and report.emergency):
-                continue
+            routine = not (flagged and report.emergency)
             redactors[index] = None
-            if points and entry and entry.radios:
+            if routine and points and entry and entry.radios:
                 time = times[index] if times else nanoseconds(report.locations[0].measure_time)
                 redactor = _stays_inside(entry, report, points[index], time)
                 if redactor:
@@ -292,6 +298,20 @@ class Discloser:
         if entitlement.fallback or entitlement.choose(newest_location(report), report.emergency):
             return verdict.external
         return None
+
+
+def _undecided(
+    reports: Sequence[v1.Report],
+    entries: list[TargetEntry | None],
+    redactors: list[Redactor | None],
+    *,
+    flagged: bool,
+) -> list[int]:
+    """Where the reports are of those users for whom some report has no fast path."""
+    slow = set(compress(entries, map(not_, redactors)))
+    if flagged:
+        slow.update(compress(entries, map(attrgetter("emergency"), reports)))
+    return list(compress(count(), map(slow.__contains__, entries)))
 
 
 def _stays_inside(

@@ -325,7 +325,10 @@ class SubscriptionSession(PartnerSession):
         crossed = way.crossed or any(way.via in radio.crossing for radio in radios)
         way.crossed = False
         if crossed and way.upstream != v1.RESULT_INTERRUPTED:
-            self.table.dirty[entry] = None  # what holds afterwards goes in the next message
+            stays = any(way.via in radio.covering(fallback) for radio in radios)
+            is_settled = stays and all(radio.is_settled for radio in radios)
+            if way.upstream != v1.RESULT_OK or not is_settled:
+                self.table.dirty[entry] = None  # what holds afterwards goes in the next message
             return v1.RESULT_OK
         if way.upstream != v1.RESULT_OK:
             return way.upstream
