@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from mcgw import v1
 from mcgw.lms.delivery.queue import Skipped, WayChange
-from mcgw.lms.delivery.stream import LIVE, SubscriberStream
+from mcgw.lms.delivery.stream import SubscriberStream
 from mcgw.lms.state.directory import SET_KINDS
 from mcgw.lms.state.latest import as_last_known
 from mcgw.lms.state.state import LmsState
