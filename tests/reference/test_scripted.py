@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.reference.cast import ANN, CAT, CHIEF, CREW, RESERVE, SPY
+from tests.reference.cast import ANN, BOB, CAMERA, CAT, CHIEF, CREW, RESERVE, SPY
 from tests.reference.model import OPEN, Rule
 from tests.reference.run import failure_of
 
@@ -112,4 +112,24 @@ def test_a_restored_store_does_not_revive_an_emergency():
         ("back_up", ()),
         ("use_client", ("end",)),
         ("restore", ()),
+    )
+
+
+def test_a_member_who_loses_a_denied_id_during_a_break_is_shown():
+    assert_agrees(
+        ("enrol", (BOB, [CAMERA])),
+        ("belong", (CREW, BOB, True)),
+        ("subscribe", ("border", 0, [CREW], 0, False)),
+        ("blip", ("lms", "enrol", (ANN, [CAMERA]))),
+        rules=[Rule(allow=False, targets=(CAMERA,)), OPEN],
+    )
+
+
+def test_a_report_of_which_nothing_crossed_does_not_count_as_sent():
+    points_only = Rule(allow=True, emergency_only=True, speed=False)
+    assert_agrees(
+        ("subscribe", ("border", 0, [ANN], 0, False)),
+        ("report", (HAND, "cell", "emergency")),
+        ("change_emergency", (HAND, False)),
+        rules=[points_only, Rule(allow=True, interval=2)],
     )

@@ -83,6 +83,8 @@ class Watcher:
         self._facts = Counter()
         #: The policies, each with a time, under which something may have been sent that is unread.
         self._moments = []
+        #: Likewise for a refusal, which a gateway makes even when it is cut off from its LMS.
+        self._policies = []
         #: The reasons for which it may get a gap.
         self.excuses = set()
 
@@ -113,6 +115,7 @@ class Watcher:
                 others = model.radios_of(way.user).items()
                 if any(other.emergency for each, other in others if each != label):
                     self._several.add(way.name)
+        self._policies.append((model.policy, now))
         if connected:
             self._moments.append((model.policy, now))
         debts = (self._still_owed(debt, model.policy, now) for debt in self._debts)
@@ -239,6 +242,7 @@ class Watcher:
         if not via:
             way = Way(name, self._owners.get(name, name))
             ways = [each for each in self._ways if each.name == name and not each.via] or [way]
+            moments = moments + self._policies
             denied = any(not p.allows(self.caller, w, now) for p, now in moments for w in ways)
             gone = name in self._handed_over or name in self._unknown
             assert denied or gone, f"a target ends without cause: {outcome}"
@@ -361,6 +365,7 @@ class Watcher:
                 self._check_debt(fact, name, [each for each in since if each.name == name])
         self._debts = []
         self._moments = self._moments[-1:]
+        self._policies = self._policies[-1:]
 
     def _check_debt(self, fact, name, since):
         gaps = {each.detail for each in since if each.kind == "gap"}

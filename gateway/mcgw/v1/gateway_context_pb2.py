@@ -27,7 +27,7 @@ from mcgw.v1 import identity_pb2 as mcgw_dot_v1_dot_identity__pb2
 from mcgw.v1 import location_pb2 as mcgw_dot_v1_dot_location__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dmcgw/v1/gateway_context.proto\x12\x07mcgw.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16mcgw/v1/identity.proto\x1a\x16mcgw/v1/location.proto\"g\n\x0eGatewayOptions\x12\x16\n\x0ewith_positions\x18\x01 \x01(\x08\x12\x1a\n\x12\x64\x65\x66\x65r_linked_users\x18\x02 \x01(\x08\x12!\n\x05hints\x18\x03 \x03(\x0b\x32\x12.mcgw.v1.QueryHint\"e\n\tQueryHint\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0b\n\x03via\x18\x02 \x01(\t\x12%\n\x08via_kind\x18\x03 \x01(\x0e\x32\x13.mcgw.v1.TargetKind\x12\x16\n\x0e\x65mergency_only\x18\x04 \x01(\x08\"o\n\x0eGatewayContext\x12\x1f\n\x06people\x18\x01 \x03(\x0b\x32\x0f.mcgw.v1.Person\x12\"\n\tpositions\x18\x02 \x03(\x0b\x32\x0f.mcgw.v1.Report\x12\x18\n\x10opening_complete\x18\x03 \x01(\x08\"V\n\x06Person\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0b\n\x03ids\x18\x02 \x03(\t\x12\x31\n\rhandover_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampBO\n\x0borg.mcgw.v1B\x13GatewayContextProtoP\x01Z\x1fmcgw.example/gen/mcgw/v1;mcgwv1\xaa\x02\x07Mcgw.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dmcgw/v1/gateway_context.proto\x12\x07mcgw.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16mcgw/v1/identity.proto\x1a\x16mcgw/v1/location.proto\"g\n\x0eGatewayOptions\x12\x16\n\x0ewith_positions\x18\x01 \x01(\x08\x12\x1a\n\x12\x64\x65\x66\x65r_linked_users\x18\x02 \x01(\x08\x12!\n\x05hints\x18\x03 \x03(\x0b\x32\x12.mcgw.v1.QueryHint\"e\n\tQueryHint\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0b\n\x03via\x18\x02 \x01(\t\x12%\n\x08via_kind\x18\x03 \x01(\x0e\x32\x13.mcgw.v1.TargetKind\x12\x16\n\x0e\x65mergency_only\x18\x04 \x01(\x08\"\x7f\n\x0eGatewayContext\x12\x1f\n\x06people\x18\x01 \x03(\x0b\x32\x0f.mcgw.v1.Person\x12\"\n\tpositions\x18\x02 \x03(\x0b\x32\x0f.mcgw.v1.Report\x12\x18\n\x10opening_complete\x18\x03 \x01(\x08\x12\x0e\n\x06\x61\x66resh\x18\x04 \x01(\x08\"V\n\x06Person\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0b\n\x03ids\x18\x02 \x03(\t\x12\x31\n\rhandover_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampBO\n\x0borg.mcgw.v1B\x13GatewayContextProtoP\x01Z\x1fmcgw.example/gen/mcgw/v1;mcgwv1\xaa\x02\x07Mcgw.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,7 +40,7 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_QUERYHINT']._serialized_start=228
   _globals['_QUERYHINT']._serialized_end=329
   _globals['_GATEWAYCONTEXT']._serialized_start=331
-  _globals['_GATEWAYCONTEXT']._serialized_end=442
-  _globals['_PERSON']._serialized_start=444
-  _globals['_PERSON']._serialized_end=530
+  _globals['_GATEWAYCONTEXT']._serialized_end=458
+  _globals['_PERSON']._serialized_start=460
+  _globals['_PERSON']._serialized_end=546
 # @@protoc_insertion_point(module_scope)

@@ -105,9 +105,14 @@ class GatewayContext(_message.Message):
     PEOPLE_FIELD_NUMBER: _builtins.int
     POSITIONS_FIELD_NUMBER: _builtins.int
     OPENING_COMPLETE_FIELD_NUMBER: _builtins.int
+    AFRESH_FIELD_NUMBER: _builtins.int
     opening_complete: _builtins.bool
     """Subscribe: this message completes the stream's opening, with its members,
     radio states and positions.
+    """
+    afresh: _builtins.bool
+    """This is a stream's first message. What an earlier one told of people holds
+    only until a user's next outcome.
     """
     @_builtins.property
     def people(self) -> _containers.RepeatedCompositeFieldContainer[Global___Person]:
@@ -127,10 +132,11 @@ class GatewayContext(_message.Message):
         people: _abc.Iterable[Global___Person] | None = ...,
         positions: _abc.Iterable[_location_pb2.Report] | None = ...,
         opening_complete: _builtins.bool = ...,
+        afresh: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["opening_complete", b"opening_complete", "people", b"people", "positions", b"positions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["afresh", b"afresh", "opening_complete", b"opening_complete", "people", b"people", "positions", b"positions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -189,8 +189,8 @@ class Discloser:
         if emergencies_only and not emergency:
             remarks.lose(entry, v1.GAP_REASON_AUDIT_UNAVAILABLE, "audit_unavailable")
             return None
-        if not self._history:
-            cover = self._pace(entry, report, cover, interval, now)
+        if interval and not self._history:
+            cover = self._pace(entry, report, interval, now)
             if (grant := widest(cover)) is None:
                 self._withhold(entry, remarks, "min_interval")
                 return None
@@ -202,7 +202,9 @@ class Discloser:
             return None
         if self._history:
             remarks.intervals.append(interval)
-        elif not emergency:
+        elif not interval and any(way.entitlement.has_interval for way in entry.ways):
+            self._throttle.bypass(report)
+        if not (self._history or emergency):
             remarks.routine.add((entry, report.ue_label))
         for way in entry.ways:
             way.crossed |= way.via in cover
@@ -246,14 +248,8 @@ class Discloser:
         if only_newest:
             del report.locations[:-1]
 
-    def _pace(
-        self, entry: TargetEntry, report: v1.Report, cover: Cover, interval: float, now: float
-    ) -> Cover:
+    def _pace(self, entry: TargetEntry, report: v1.Report, interval: float, now: float) -> Cover:
         """What covers the report that is to cross in this one's place. Nothing, if none is."""
-        if not interval:
-            if any(way.entitlement.has_interval for way in entry.ways):
-                self._throttle.bypass(report)
-            return cover
         verdict = entry.verdict
         person = verdict.ids[0] if verdict.ids else verdict.internal
         key = (self._table.authorizer.partner.name, person, report.ue_label)

@@ -43,6 +43,8 @@ from mcgw.model.ids import canonical, domain_of
 from mcgw.model.locations import check_location, is_text
 from mcgw.model.times import check_timestamp, nanoseconds
 
+#: Only the LMS itself gives these, and no hop on the way.
+_OWN_RESULTS = (v1.RESULT_OK, v1.RESULT_RESTRICTED)
 _KNOWN_RESULTS = set(v1.Result.values()) - {v1.RESULT_UNSPECIFIED}
 _BY_USER = attrgetter("user")
 
@@ -131,6 +133,8 @@ class PartnerSession(ABC):
         if hasattr(message, "gateway_context") and message.HasField("gateway_context"):
             context = v1.GatewayContext.FromString(message.gateway_context.SerializeToString())
             if self.inbound:
+                if context.afresh:
+                    table.doubt_people()
                 self.learn(context.people)
             else:
                 context = None  # a partner has no say in who is who
@@ -189,6 +193,8 @@ class PartnerSession(ABC):
             kind = each.kind or USER
             name = canonical_or_empty(each.target)
             result = each.result if each.result in _KNOWN_RESULTS else v1.RESULT_FAILED
+            if name in self.table.doubted and kind == USER and result in _OWN_RESULTS:
+                self.learn([v1.Person(user=name)])  # the LMS would have named any other IDs
             if each.via:
                 via = (each.via_kind, canonical_or_empty(each.via))
                 if kind == USER and (joined := self.table.join(name, via)):

@@ -112,6 +112,8 @@ class TargetTable:
         #: The entries whose status or radio states may differ from what the caller was told.
         self.dirty: dict[TargetEntry, None] = {}
         self.has_sets = False
+        #: The users whose further IDs only an earlier stream from the LMS has told.
+        self.doubted: set[str] = set()
         #: When each ID that has changed hands did so, in nanoseconds.
         self.handovers: dict[str, int] = {}
         self._people: dict[str, tuple[str, ...]] = {}
@@ -177,8 +179,12 @@ class TargetTable:
                 self.sets[via] = entry
         return entry
 
+    def doubt_people(self) -> None:
+        self.doubted = set(self._people)
+
     def link(self, user: str, ids: tuple[str, ...]) -> TargetEntry | None:
         """The LMS says which IDs are this user's. Returns the entry if what it may see changes."""
+        self.doubted.discard(user)
         ids = ids if set(ids) - {user} else ()
         if ids == self._people.get(user, ()):
             return None

@@ -99,6 +99,7 @@ class SubscriberStream:
         self._owed_since = math.inf
         self._unlisted = set(targets.sets)
         self._opening_untold = targets.for_gateway
+        self._is_first = True
         self._joining = Counter[str]()
         self._released: list[str] = []
         if self._throttle and cursor.owed_from:
@@ -249,6 +250,9 @@ class SubscriberStream:
                 self._write_urgent(writer, now.wall)
             if not (news or opening.pending or queue.waiting_urgent):
                 self._write_routine(writer, now)
+        if self._is_first and self.targets.for_gateway:
+            writer.message.gateway_context.afresh = True
+        self._is_first = False
         if self._opening_untold:
             self._opening_untold = bool(self._unlisted or opening.pending)
             writer.message.gateway_context.opening_complete = not self._opening_untold
