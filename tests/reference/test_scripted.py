@@ -133,3 +133,13 @@ def test_a_report_of_which_nothing_crossed_does_not_count_as_sent():
         ("change_emergency", (HAND, False)),
         rules=[points_only, Rule(allow=True, interval=2)],
     )
+
+
+def test_a_gateway_that_starts_before_its_lms_is_back_gives_no_gap():
+    assert_agrees(
+        ("subscribe", ("border", 0, [ANN], 0, False)),
+        ("change_emergency", (HAND, True)),
+        ("wait", (20,)),
+        ("damage", ("lms", "cut")),
+        ("restart", ("fire gateway", False)),
+    )

@@ -156,6 +156,8 @@ class Summary(NamedTuple):
     #: Whether any is a deny rule, in force or ended.
     has_denials: bool
     names: tuple[str, ...]
+    #: As `fingerprint`, of the allow rules alone.
+    of_allowing: bytes
 
 
 class Policy(Generic[R]):
@@ -234,10 +236,14 @@ class Policy(Generic[R]):
         now = self._changes[changes_past - 1] if changes_past else -math.inf
         rules = [self.rules[index] for index in sorted(covering)]
         digest = hashlib.blake2b(digest_size=8)
+        allowing = hashlib.blake2b(digest_size=8)
         for rule in rules:
-            digest.update(f"{rule.in_force(now)} {rule.text}".encode())
+            text = f"{rule.in_force(now)} {rule.text}".encode()
+            digest.update(text)
+            allowing.update(text if rule.effect == "allow" else b"")
         has_denials = any(rule.effect == "deny" for rule in rules)
-        return Summary(digest.digest(), has_denials, tuple(rule.name for rule in rules))
+        names = tuple(rule.name for rule in rules)
+        return Summary(digest.digest(), has_denials, names, allowing.digest())
 
     def next_change(self, now: float) -> float | None:
         """When a window next opens or closes."""

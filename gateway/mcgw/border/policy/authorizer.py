@@ -46,6 +46,15 @@ class BorderPolicy:
     shadow: Rulebook | None
 
 
+class Fingerprint(NamedTuple):
+    """Changes whenever one caller may come to see otherwise."""
+
+    #: Of all the rules that concern the caller.
+    rules: bytes
+    #: Of the allow rules, their areas and the mapping: how a user is shown, if at all.
+    terms: bytes
+
+
 class Verdict(NamedTuple):
     kind: Kind
     #: The ID as our system knows it, and as the partner does. Empty where there is none.
@@ -114,13 +123,13 @@ class Authorizer:
                 found.setdefault(internal, []).append(name)
         return found
 
-    def fingerprint(self) -> bytes:
-        """Changes whenever this caller may come to see more, and is the same on every replica."""
+    def fingerprint(self) -> Fingerprint:
+        """It is the same on every replica."""
         summary = self._summary()
         digests = self.state.rules.area_digests
         areas = [digests[name] for name in summary.names if name in digests] if digests else []
-        parts = b"".join([summary.fingerprint, self.partner.mapping_digest, *areas])
-        return hashlib.blake2b(parts, digest_size=8).digest()
+        parts = b"".join([summary.of_allowing, self.partner.mapping_digest, *areas])
+        return Fingerprint(summary.fingerprint, hashlib.blake2b(parts, digest_size=8).digest())
 
     def for_action(self, action: str) -> "Authorizer":
         arguments = (self.state, self.inbound, self.partner, self.requester)

@@ -7,6 +7,7 @@ from functools import lru_cache
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
+from mcgw.border.policy.authorizer import Fingerprint
 from mcgw.border.session.bookmark import FILTER_BITS, Bookmark
 from mcgw.model.errors import FieldError
 
@@ -14,7 +15,7 @@ from mcgw.model.errors import FieldError
 BOOKMARK = "+"
 
 _NONCE_BYTES = 12
-_BOOKMARK = struct.Struct(f"<8sq{FILTER_BITS // 8}s")
+_BOOKMARK = struct.Struct(f"<8s8sq{FILTER_BITS // 8}s")
 #: Our own LMS's tokens have one size. Another's may grow with what is hidden.
 _PADDING_BYTES = 128
 _shared_cipher = lru_cache(maxsize=4)(AESSIV)
@@ -24,12 +25,12 @@ def pack_bookmark(bookmark: Bookmark, beside: bytes) -> bytes:
     """Padded, so that together with the LMS's token it has a round size."""
     stated = bookmark.stated.to_bytes(FILTER_BITS // 8)
     padding = bytes(-len(beside) % _PADDING_BYTES)
-    return _BOOKMARK.pack(bookmark.fingerprint, bookmark.owed_from, stated) + padding
+    return _BOOKMARK.pack(*bookmark.fingerprint, bookmark.owed_from, stated) + padding
 
 
 def unpack_bookmark(data: bytes) -> Bookmark:
-    fingerprint, owed_from, stated = _BOOKMARK.unpack_from(data)
-    return Bookmark(fingerprint, owed_from, int.from_bytes(stated))
+    rules, terms, owed_from, stated = _BOOKMARK.unpack_from(data)
+    return Bookmark(Fingerprint(rules, terms), owed_from, int.from_bytes(stated))
 
 
 class TokenSeal:

@@ -4,6 +4,8 @@ import zlib
 from collections import Counter
 from typing import NamedTuple
 
+from mcgw.border.policy.authorizer import Fingerprint
+
 NOTHING_OWED = 2**63 - 1
 #: The size of a `NameFilter`. It is fixed, so that a token's length tells nothing.
 FILTER_BITS = 256
@@ -11,7 +13,7 @@ FILTER_BITS = 256
 
 class Bookmark(NamedTuple):
     #: Of the rules and the mapping under which the last known positions and states were sent.
-    fingerprint: bytes
+    fingerprint: Fingerprint
     #: An interval may have held back reports that were measured from then on, in nanoseconds.
     owed_from: int
     #: A `NameFilter`'s bits, of the users who have a radio that was told as not normal.

@@ -20,6 +20,7 @@ from collections import deque
 from typing import Any
 
 from mcgw import v1
+from mcgw.border.policy.authorizer import Fingerprint
 from mcgw.border.session.bookmark import NOTHING_OWED, Bookmark, NameFilter, bit_of
 from mcgw.border.session.reports import Remarks
 from mcgw.border.session.session import (
@@ -37,6 +38,7 @@ from mcgw.model.locations import newest_location, report_time
 
 #: While a way has one of these, what was told of the user's radios stands.
 _SHOWN = (v1.RESULT_OK, v1.RESULT_PENDING, v1.RESULT_INTERRUPTED)
+_UNANSWERED = (None, v1.RESULT_PENDING, v1.RESULT_INTERRUPTED)
 
 
 class SubscriptionSession(PartnerSession):
@@ -48,7 +50,7 @@ class SubscriptionSession(PartnerSession):
     _syncing = False
     #: From the token that the stream resumed with, until the LMS has given its positions.
     _resumed: Bookmark | None = None
-    _fingerprint = b""
+    _fingerprint = Fingerprint(b"", b"")
     #: By their internal IDs, the users who have a radio that was told as not normal.
     _stated: NameFilter | None = None
     #: What did not fit in the last message.
@@ -90,7 +92,7 @@ class SubscriptionSession(PartnerSession):
 
     @property
     def _all_told(self) -> bool:
-        return all(entry.ways[0].told for entry in self.table.active.values())
+        return all(entry.ways[0].told not in _UNANSWERED for entry in self.table.active.values())
 
     def reauthorize(self, circumstances: Circumstances) -> None:
         super().reauthorize(circumstances)
@@ -179,7 +181,9 @@ class SubscriptionSession(PartnerSession):
         self, received: Received, resumed: Bookmark, gaps: list[tuple[TargetEntry, v1.Gap]]
     ) -> list[TargetEntry]:
         """Those who are first named now, and of whom the caller may hold an unknown state."""
-        if resumed.fingerprint != self._fingerprint or not self._lms_has_context:
+        if not received.message.resume_token:
+            return []  # the LMS has not answered yet
+        if resumed.fingerprint.terms != self._fingerprint.terms or not self._lms_has_context:
             entries = [entry for entry, *_ in received.outcomes if entry.verdict.kind == USER]
         else:  # a radio that has moved since comes without the position that it was judged on
             entries = [
@@ -188,12 +192,14 @@ class SubscriptionSession(PartnerSession):
                 if not state.HasField("last_location")
                 and any(grant.regions for way in entry.ways for grant in way.entitlement.grants)
             ]
+            if resumed.fingerprint != self._fingerprint:  # a new window may hide some radios
+                entries += [e for e, way, *_ in received.outcomes if way.entitlement.blackouts]
         voided = {entry for entry, gap in gaps if gap.reason == v1.GAP_REASON_REPLAY_WINDOW}
         return [
             entry
             for entry in dict.fromkeys(entries)
             if resumed.stated & bit_of(entry.verdict.internal)
-            and not (entry in voided or any(way.told for way in entry.ways))
+            and not (entry in voided or any(way.told not in _UNANSWERED for way in entry.ways))
         ]
 
     def _note_context(self, received: Received, now: float) -> None:
