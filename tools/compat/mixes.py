@@ -43,8 +43,8 @@ class Incident:
         self._tag = f"{radios.name}-{dispatcher.name}"
         self._unit = f"unit-{self._tag}"
         self._crew = f"crew-{self._tag}"
-        # An older hop drops radio states, and a newer gateway makes them from the flags.
-        later_hops = (*(mix[name] for name in CHAIN[2:]), dispatcher)
+        # An older hop drops radio states. Only the owner's gateway makes them from the flags.
+        later_hops = (*(mix[name] for name in CHAIN[1:]), dispatcher)
         self._has_states = all(each.name == "new" for each in later_hops)
         self._is_all_new = all(each.name == "new" for each in (*mix.values(), radios, dispatcher))
         #: By name: who asks, and for whom.
