@@ -293,7 +293,7 @@ class Scenario(Comparison):
                 world.mend(wire)
         if self._broken:
             self._broken.clear()
-            await self.wait(self.world.reattach_seconds, checked=False)
+            await self.wait(self.world.reattach_seconds)
 
     async def blip(self, wire, name, arguments):
         """Something changes during a short break."""
@@ -309,7 +309,7 @@ class Scenario(Comparison):
         await asyncio.gather(*(world.restart(name) for world in self.worlds))
         if name == "fire lms":
             await asyncio.gather(*(radios.attach() for radios in self.radios))
-        await self.wait(self.world.reattach_seconds, checked=False)
+        await self.wait(self.world.reattach_seconds)
 
     async def back_up_or_restore(self, which):
         await getattr(self, which)()
@@ -337,9 +337,9 @@ class Scenario(Comparison):
         self._observe()
         await asyncio.gather(*(world.restore() for world in self.worlds))
         await asyncio.gather(*(radios.attach() for radios in self.radios))
-        await self.wait(self.world.reattach_seconds, checked=False)
+        await self.wait(self.world.reattach_seconds)
 
-    async def wait(self, seconds, checked=True):
+    async def wait(self, seconds):
         """The model looks at each time at which a rule's window opens or closes."""
         self._observe()
         until = time.time() + seconds

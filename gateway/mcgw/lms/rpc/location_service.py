@@ -71,8 +71,7 @@ class LocationService(Carrier):
         if foreign and flow.lasting:
             self._runtime.policy_changed.add(judge_again)
             self._runtime.directory.ids_changed.add(follow_own_ids)
-        blackouts = {e: access.decide(e, time.time(), "outbound").blackouts for e in foreign}
-        blackouts = {target: windows for target, windows in blackouts.items() if windows}
+        blackouts = _blackouts_of(access, foreign)
         serve = self._subscribe if flow is flows.SUBSCRIBE else partial(self._ask, flow)
         try:
             async with aclosing(serve(request, call, access, local, foreign, settled)) as responses:
@@ -250,6 +249,14 @@ async def _or_unavailable(flow: Flow, targets: Sequence[Target], source: Respons
                 yield response
     except StoreError:
         yield flows.answer(flow, targets, v1.RESULT_UNAVAILABLE)
+
+
+def _blackouts_of(access: Access, foreign: Sequence[Target]) -> dict[Target, Windows]:
+    if not access.state.policy.has_denials:
+        return {}
+    now = time.time()
+    decisions = ((target, access.decide(target, now, "outbound")) for target in foreign)
+    return {target: decision.blackouts for target, decision in decisions if decision.blackouts}
 
 
 def _drop_blacked_out(reports: list[v1.Report], blackouts: dict[Target, Windows]) -> None:
